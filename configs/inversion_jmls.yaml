@@ -1,0 +1,12 @@
+# Articulatory inversion by a jump Markov linear system with learned modes. Needs no transcription.
+system: jmls
+datamodule: mocha
+model:
+  modes: 64
+  prior_frames: 45
+data:
+  front_end:
+    window: 0.036
+    shift: 0.018
+trainer:
+  max_epochs: 12

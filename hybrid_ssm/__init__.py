@@ -1,0 +1,31 @@
+"""Neural-hybrid and switching state-space models of speech."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Names are imported on first use, so that the command line starts without torch, and the filters
+# run without Lightning.
+_PUBLIC = {
+    "errors": ["InputError", "NumericalError"],
+    "inference.hmm": ["forward_backward", "viterbi"],
+    "inference.kalman": ["kalman_filter", "kalman_smoother"],
+    "inference.models": ["LinearGaussian", "Switching"],
+    "inference.posterior": ["Posterior"],
+    "inference.switching": ["gpb2_filter", "gpb2_smoother", "imm_filter", "imm_smoother"],
+    "systems.checkpoint": ["load"],
+}
+_HOMES = {name: module for module, names in _PUBLIC.items() for name in names}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,48 @@
+"""``hybrid-ssm invert``: audio in, trajectories out."""
+
+from pathlib import Path
+
+from hybrid_ssm.cli.files import Outputs, add_file_arguments, for_each_file
+from hybrid_ssm.cli.main import command_parser
+from hybrid_ssm.errors import InputError
+
+
+def main(arguments: list[str]) -> None:
+    parser = command_parser("invert")
+    add_file_arguments(parser)
+    parser.add_argument("--format", choices=["csv", "est", "npy"], default="csv")
+    parser.add_argument(
+        "--labels", type=Path, metavar="DIR", help="transcriptions, by the audio's stem"
+    )
+    parser.add_argument(
+        "--method", metavar="NAME", help="the kind of inference, if the model has several"
+    )
+    parser.add_argument("--plot", action="store_true", help="also draw each result, as a PNG file")
+    options = parser.parse_args(arguments)
+
+    from hybrid_ssm.data.folders import find_labels
+    from hybrid_ssm.systems.checkpoint import load
+
+    system = load(options.checkpoint)
+    invert = getattr(system, "invert", None)
+    if invert is None:
+        raise InputError(f"{options.checkpoint}: a {system.name} model does not invert audio")
+    outputs = Outputs(options.audio, options.out, options.overwrite)
+    labels = find_labels(options.audio, options.labels) if options.labels else {}
+
+    def work(audio: Path) -> None:
+        table = outputs.path(audio, f".{options.format}")
+        picture = outputs.path(audio, ".png") if options.plot else None
+        if options.labels and audio not in labels:
+            raise InputError(f"no label file of this stem in {options.labels}")
+        given = {"labels": labels.get(audio), "method": options.method}
+        track = invert(audio, **{name: value for name, value in given.items() if value})
+        track.save(table)
+        if picture:
+            from hybrid_ssm.evaluation.plots import plot_trajectories, save_figure
+
+            curves = track.times, track.channels, track.means, track.stds
+            save_figure(plot_trajectories(*curves, unit=track.unit, title=audio.name), picture)
+
+    for_each_file(options.audio, work)
+    print(f"Wrote {len(outputs.names)} .{options.format} file(s) to {options.out}")

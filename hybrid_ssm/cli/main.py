@@ -1,0 +1,53 @@
+"""The ``hybrid-ssm`` command."""
+
+import argparse
+import sys
+import warnings
+from importlib import import_module
+
+from hybrid_ssm import __version__
+from hybrid_ssm.errors import InputError, NumericalError
+
+# Each is a module of this package, imported only when it runs, with a function main(arguments).
+COMMANDS = {
+    "train": "fit a system, test it, and print its scores",
+    "evaluate": "score a checkpoint on a corpus",
+    "invert": "turn audio into trajectories with error bars",
+    "crossval": "cross-validate an inverter",
+    "enhance": "clean the features of noisy speech",
+    "recognize": "print the digits spoken in audio",
+    "codec": "send speech through a coder and a noisy channel",
+    "inspect": "say what a file or a corpus holds, and what is wrong with it",
+}
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. What the user can mend ends in one line for each fault, and status 1."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    parser = argparse.ArgumentParser("hybrid-ssm", description="State-space models of speech.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(
+        title="commands", dest="command", metavar="COMMAND", required=True
+    )
+    for name, summary in COMMANDS.items():
+        commands.add_parser(name, help=summary)
+    command = parser.parse_args(arguments[:1] or ["--help"]).command
+
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    try:
+        import_module(f"hybrid_ssm.cli.{command}").main(arguments[1:])
+    except (InputError, NumericalError) as error:
+        sys.exit("\n".join(f"error: {line}" for line in str(error).splitlines()))
+    except OSError as error:
+        sys.exit(
+            f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}"
+        )
+    except KeyboardInterrupt:
+        sys.exit(130)
+
+
+def command_parser(name: str) -> argparse.ArgumentParser:
+    """A parser for one command's arguments."""
+    return argparse.ArgumentParser(
+        f"hybrid-ssm {name}", description=f"{COMMANDS[name].capitalize()}."
+    )

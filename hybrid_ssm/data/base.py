@@ -1,0 +1,88 @@
+"""What every datamodule shares: three splits of utterances, served as padded batches."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any, ClassVar
+
+from lightning import LightningDataModule
+from torch.utils.data import DataLoader
+
+from hybrid_ssm.data.batches import Batch, Batches, Item, Shard, collate
+from hybrid_ssm.settings import arguments_of, require
+
+
+class DataModule(LightningDataModule):
+    """A corpus. A subclass sets ``name``, which is also its module's, and gives `split`.
+
+    Its constructor lists every setting and reads no file.
+    """
+
+    name: ClassVar[str]
+    shuffle = False  # an order of training batches that changes with the epoch
+
+    def __init__(self, batch_size: int = 16, num_workers: int = 0) -> None:
+        super().__init__()
+        require(batch_size >= 1, "batch_size", "1 or more", batch_size)
+        require(num_workers >= 0, "num_workers", "0 or more", num_workers)
+        self.save_hyperparameters(logger=False)
+        self.settings = arguments_of(self, self.hparams)
+        self.batch_size, self.num_workers = batch_size, num_workers
+        self.trained_on: dict[str, Any] | None = None
+
+    def split(self) -> dict[str, Sequence[Item]]:
+        """Check the corpus and divide it into ``train``, ``val`` and ``test``.
+
+        When a checkpoint is only being scored, ``trained_on`` holds the description of its
+        training data, and ``test`` alone needs utterances.
+        """
+        raise NotImplementedError
+
+    def describe(self) -> dict[str, Any]:
+        """What a system must know of the data to build itself and to stand alone: plain values."""
+        return {}
+
+    def identity(self) -> dict[str, Any]:
+        """What a checkpoint keeps in order to find this data again."""
+        root = self.settings.get("root")
+        return {
+            "name": self.name,
+            "settings": self.settings,
+            "root": root and str(Path(root).resolve()),
+        }
+
+    @cached_property
+    def splits(self) -> dict[str, Sequence[Item]]:
+        """The result of `split`."""
+        return self.split()
+
+    def setup(self, stage: str) -> None:
+        _ = self.splits
+
+    def sample(self, frames: int) -> list[Batch]:
+        """About this many frames from all over the training split, the same in every process."""
+        items, chosen = self.splits["train"], {}
+        # Multiples of the golden ratio spread evenly however few of them are taken.
+        for index in sorted(range(len(items)), key=lambda i: i * 0.6180339887498949 % 1):
+            chosen[index] = collate([items[index]])
+            frames -= int(chosen[index]["lengths"])
+            if frames <= 0:
+                break
+        return [chosen[index] for index in sorted(chosen)]
+
+    def train_dataloader(self) -> DataLoader:
+        return self._loader("train")
+
+    def val_dataloader(self) -> DataLoader | list[DataLoader]:
+        return self._loader("val") if len(self.splits["val"]) else []
+
+    def test_dataloader(self) -> DataLoader | list[DataLoader]:
+        return self._loader("test") if len(self.splits["test"]) else []
+
+    def _loader(self, split: str) -> DataLoader:
+        batches = Batches(self.splits[split])
+        rank, world = (
+            (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+        )
+        shard = Shard(batches, self.batch_size, rank, world, self.shuffle and split == "train")
+        return DataLoader(batches, None, sampler=shard, num_workers=self.num_workers)

@@ -1,0 +1,63 @@
+"""From utterances to padded batches, shared among processes with nothing counted twice."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch.nn.utils.rnn import pad_sequence
+from torch.utils.data import Dataset, DistributedSampler
+
+# An utterance: its "name", its "features" (T, D), and whatever else its corpus has.
+Item = Mapping[str, Any]
+Batch = dict[str, Any]
+
+
+def collate(items: Sequence[Item]) -> Batch:
+    """Arrays become tensors ``(B, T, ...)`` padded with zeros, and other values become lists.
+
+    ``lengths (B,)`` counts the frames of ``features``. No items give an empty batch.
+    """
+    loaded = [dict(item) for item in items]
+    if not loaded:
+        return {}
+    batch: Batch = {"lengths": torch.tensor([len(item["features"]) for item in loaded])}
+    for key, first in loaded[0].items():
+        batch[key] = [item[key] for item in loaded]
+        if isinstance(first, np.ndarray):
+            batch[key] = pad_sequence(
+                [torch.tensor(array) for array in batch[key]], batch_first=True
+            )
+    return batch
+
+
+class Batches(Dataset):
+    """Utterances, indexed by the list of those that make one batch."""
+
+    def __init__(self, items: Sequence[Item]) -> None:
+        self.items = items
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    def __getitem__(self, indices: list[int]) -> Batch:
+        return collate([self.items[index] for index in indices])
+
+
+class Shard(DistributedSampler):
+    """One process's batches. Empty ones, not repeated utterances, keep the processes in step."""
+
+    def __init__(self, batches: Batches, size: int, rank: int, world: int, shuffle: bool) -> None:
+        super().__init__(batches, world, rank, shuffle)
+        self.count, self.size = len(batches), size
+
+    def __len__(self) -> int:
+        return math.ceil(self.count / (self.size * self.num_replicas))
+
+    def __iter__(self) -> Iterator[list[int]]:
+        order = np.arange(self.count)
+        if self.shuffle:
+            np.random.default_rng(self.epoch).shuffle(order)
+        mine = order[self.rank :: self.num_replicas].tolist()
+        return (mine[step * self.size : (step + 1) * self.size] for step in range(len(self)))

@@ -1,0 +1,59 @@
+"""Fetching the MOCHA-TIMIT corpus from its publisher."""
+
+import http.client
+import tarfile
+import tempfile
+import urllib.request
+import zlib
+from pathlib import Path
+
+from tqdm import tqdm
+
+from hybrid_ssm.errors import InputError, naming
+
+MOCHA_URL = "https://data.cstr.ed.ac.uk/mocha"
+MOCHA_ARCHIVES = {
+    "fsew0": "fsew0_v1.1.tar.gz",
+    "msak0": "msak0_v1.1.tar.gz",
+    "maps0": "maps0.tar.gz",
+}
+
+
+def download_mocha(speaker: str, root: Path, url: str = MOCHA_URL) -> None:
+    """Show the licence, then unpack a speaker beside it into ``root / speaker``, if that is missing."""
+    if (root / speaker).exists():
+        return
+    with naming(root):
+        root.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".download", dir=root) as temporary:
+            folder, archive = Path(temporary, speaker), Path(temporary, "archive")
+            folder.mkdir()
+            _fetch(f"{url}/LICENCE.txt", folder / "LICENCE.txt")
+            print("MOCHA-TIMIT comes under this licence, which must stay with the data:\n")
+            print((folder / "LICENCE.txt").read_text(errors="replace"))
+            source = f"{url}/{MOCHA_ARCHIVES[speaker]}"
+            _fetch(source, archive)
+            _unpack(source, archive, folder)
+            folder.rename(root / speaker)
+
+
+def _fetch(url: str, path: Path) -> None:
+    try:
+        with urllib.request.urlopen(url, timeout=60) as response, path.open("wb") as file:
+            size = int(response.headers.get("Content-Length", 0))
+            name = url.rpartition("/")[2]
+            with tqdm(desc=name, total=size, unit="B", unit_scale=True, disable=None) as bar:
+                while chunk := response.read(1 << 20):
+                    bar.update(file.write(chunk))
+    except (OSError, ValueError, http.client.HTTPException) as error:
+        raise InputError(f"{url}: could not be downloaded ({error})") from None
+    if path.stat().st_size < size:
+        raise InputError(f"{url}: the download was cut short")
+
+
+def _unpack(source: str, archive: Path, folder: Path) -> None:
+    try:
+        with tarfile.open(archive) as tar:
+            tar.extractall(folder, filter="data")
+    except (tarfile.TarError, EOFError, zlib.error) as error:
+        raise InputError(f"{source}: a damaged or unsafe archive ({error})") from None

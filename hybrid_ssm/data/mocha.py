@@ -1,0 +1,169 @@
+"""Speech with articulography, in the layout of MOCHA-TIMIT."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from hybrid_ssm.data.base import DataModule
+from hybrid_ssm.data.batches import Item
+from hybrid_ssm.data.cache import Stored, cached, prepare_all
+from hybrid_ssm.data.download import MOCHA_URL, download_mocha
+from hybrid_ssm.data.drift import drift
+from hybrid_ssm.data.folders import Recording, find_recordings
+from hybrid_ssm.data.splits import Selection, divide
+from hybrid_ssm.data.trajectories import moving_channels, resample
+from hybrid_ssm.errors import InputError, naming
+from hybrid_ssm.features.mfcc import MFCC
+from hybrid_ssm.formats.articulography import read_articulation
+from hybrid_ssm.formats.audio import read_audio
+from hybrid_ssm.formats.labels import read_labels
+from hybrid_ssm.settings import plain, require
+
+
+class MochaDataModule(DataModule):
+    """A folder of audio files, each with an articulograph recording of the same stem.
+
+    An utterance has ``name``, ``audio`` (its path), ``features (T, D)``, ``positions (T, C)`` in
+    mm with NaN where a coil is lost, and ``segments``, its phone labels or None.
+
+    Args:
+        root: the folder, nested or flat.
+        test: patterns for the stems to test on; by default a share of the texts.
+        val: patterns for the stems to validate on; by default a share of the texts.
+        held_out: that share.
+        channels: the channels to learn, by name; by default all but the reference coils.
+        front_end: the acoustic features.
+        cutoff: positions are low-passed at this frequency, in Hz.
+        drift_span: remove the coils' drift, smoothed over this many utterances; 0 leaves it in.
+        max_mismatch: by how many seconds audio and articulography may differ in length.
+        download: fetch this speaker of MOCHA-TIMIT into a folder under ``root``, and use that.
+        download_url: where to fetch it from.
+        batch_size: utterances in a batch.
+        num_workers: processes that load batches.
+    """
+
+    name = "mocha"
+
+    def __init__(
+        self,
+        root: Path | None = None,
+        test: Selection = None,
+        val: Selection = None,
+        held_out: float = 0.1,
+        channels: list[str] | None = None,
+        front_end: MFCC = MFCC(),
+        cutoff: float = 20.0,
+        drift_span: float = 0.0,
+        max_mismatch: float = 0.5,
+        download: Literal["fsew0", "msak0", "maps0"] | None = None,
+        download_url: str = MOCHA_URL,
+        batch_size: int = 16,
+        num_workers: int = 0,
+    ) -> None:
+        super().__init__(batch_size, num_workers)
+        if root is None:
+            raise InputError("data.root: give a folder of audio and .ema files, as --data.root DIR")
+        require(0 <= held_out < 0.5, "held_out", "a share below 0.5", held_out)
+        require(cutoff > 0, "cutoff", "a frequency above 0", cutoff)
+        require(drift_span >= 0, "drift_span", "0 or more", drift_span)
+        self.root = Path(root, download or "")
+        self.test, self.val, self.held_out = test, val, held_out
+        self.chosen_channels, self.front_end, self.cutoff = channels, front_end, cutoff
+        self.drift_span, self.max_mismatch = drift_span, max_mismatch
+        self.download, self.download_url = download, download_url
+
+    def prepare_data(self) -> None:
+        if self.download:
+            download_mocha(self.download, self.root.parent, self.download_url)
+
+    def describe(self) -> dict[str, Any]:
+        return {"channels": self.channels, "front_end": plain(self.front_end)}
+
+    @cached_property
+    def channels(self) -> list[str]:
+        """The names of the channels in ``positions``."""
+        if self.trained_on:
+            return self.trained_on["channels"]
+        if self.chosen_channels:
+            return plain(self.chosen_channels)
+        for recording in self._found[0]:
+            try:
+                if recording.articulation:
+                    return moving_channels(read_articulation(recording.articulation).channels)
+            except InputError:
+                continue  # reported with the other bad files
+        return []
+
+    @cached_property
+    def utterances(self) -> list[Stored]:
+        """The whole corpus, checked, in the order of its names."""
+        recordings, orphans = self._found
+        _ = self.channels
+        return prepare_all(
+            self._prepare, recordings, [f"{p}: no audio of this stem" for p in orphans]
+        )
+
+    def split(self) -> dict[str, Sequence[Item]]:
+        items: Sequence[Item] = self.utterances
+        names = [item["name"] for item in items]
+        splits = divide(names, self.test, self.val, self.held_out, bool(self.trained_on))
+        if self.drift_span and splits["train"]:
+            means = np.array(
+                [np.ma.masked_invalid(i["positions"]).mean(0).filled(np.nan) for i in items]
+            )
+            offsets = drift(means, splits["train"], self.drift_span)
+            items = [
+                _Shifted(item, offset)
+                for item, offset in zip(self.utterances, offsets, strict=True)
+            ]
+        return {split: [items[index] for index in indices] for split, indices in splits.items()}
+
+    @cached_property
+    def _found(self) -> tuple[list[Recording], list[Path]]:
+        return find_recordings(self.root)
+
+    def _prepare(self, recording: Recording) -> Stored:
+        audio, articulation = recording.audio, recording.articulation
+        if articulation is None:
+            raise InputError(f"{audio}: no .ema file of this stem")
+        return cached(
+            [audio, articulation],
+            [self.name, self.front_end, self.channels, self.cutoff, self.max_mismatch],
+            lambda: self._compute(audio, articulation),
+            name=recording.name,
+            audio=str(audio),
+            segments=read_labels(recording.labels) if recording.labels else None,
+        )
+
+    def _compute(self, audio: Path, articulation: Path) -> dict[str, np.ndarray]:
+        with naming(audio):
+            samples = read_audio(audio, self.front_end.rate)
+            features = self.front_end(samples)
+        with naming(articulation):
+            track = read_articulation(articulation)
+            seconds = len(samples) / self.front_end.rate
+            if abs(track.times[-1] - seconds) > self.max_mismatch:
+                raise InputError(
+                    f"it lasts {track.times[-1]:.2f} s but its audio {seconds:.2f} s; "
+                    "if they do start together, raise data.max_mismatch"
+                )
+            times = self.front_end.times(len(features))
+            return {
+                "features": features,
+                "positions": resample(track, self.channels, times, self.cutoff),
+            }
+
+
+class _Shifted(Stored):
+    """An utterance with an offset taken from its positions."""
+
+    def __init__(self, item: Stored, offset: np.ndarray) -> None:
+        super().__init__(item.path, **item.extras)
+        self.offset = offset
+
+    def __getitem__(self, key: str) -> Any:
+        value = super().__getitem__(key)
+        return value - self.offset if key == "positions" else value

@@ -1,0 +1,122 @@
+"""Mel-frequency cepstra that do not depend on a recording's level or its DC offset."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+
+from hybrid_ssm.errors import InputError
+from hybrid_ssm.settings import require
+
+_BLOCK = 2048  # frames whose spectra are held at once
+_FLOOR = 1e-7  # of a band's power, as a share of the level of speech
+
+
+@dataclass(frozen=True)
+class MFCC:
+    """The acoustic front end.
+
+    Args:
+        rate: the sample rate in Hz that audio is converted to.
+        window: the length of a frame in seconds.
+        shift: the time between frames in seconds.
+        cepstra: the number of coefficients, c0 among them.
+        deltas: 1 appends their slopes, and 2 their curvatures too.
+        filters: the number of mel bands.
+        low: where the lowest band starts, in Hz.
+        high: where the highest band ends, as a share of half the rate. Resamplers differ above 0.9.
+    """
+
+    rate: int = 16000
+    window: float = 0.036
+    shift: float = 0.018
+    cepstra: int = 13
+    deltas: int = 1
+    filters: int = 26
+    low: float = 60.0
+    high: float = 0.9
+
+    def __post_init__(self) -> None:
+        require(1000 <= self.rate <= 192000, "rate", "1,000 to 192,000 Hz", self.rate)
+        require(0.004 <= self.window <= 1, "window", "0.004 to 1 seconds", self.window)
+        require(0.001 <= self.shift <= 1, "shift", "0.001 to 1 seconds", self.shift)
+        require(1 <= self.cepstra <= self.filters, "cepstra", f"1 to {self.filters}", self.cepstra)
+        require(self.deltas in (0, 1, 2), "deltas", "0, 1 or 2", self.deltas)
+        require(0 < self.high <= 1, "high", "a share of half the rate", self.high)
+        require(0 <= self.low < self.high * self.rate / 2, "low", "less than high", self.low)
+
+    @property
+    def size(self) -> int:
+        """The number of features in a frame."""
+        return self.cepstra * (1 + self.deltas)
+
+    @property
+    def frame(self) -> int:
+        """The window in samples."""
+        return round(self.window * self.rate)
+
+    @property
+    def hop(self) -> int:
+        """The shift in samples."""
+        return round(self.shift * self.rate)
+
+    def times(self, frames: int) -> np.ndarray:
+        """The centres ``(frames,)`` of the first frames, in seconds."""
+        return (self.frame / 2 + self.hop * np.arange(frames)) / self.rate
+
+    def __call__(self, samples: np.ndarray) -> np.ndarray:
+        """Features ``(T, size)`` of ``samples (N,)``."""
+        power = self.band_power(samples)
+        parts = [self.to_cepstra(power / speech_level(power.mean(1)))]
+        for _ in range(self.deltas):
+            parts.append(slopes(parts[-1]))
+        return np.hstack(parts)
+
+    def band_power(self, samples: np.ndarray) -> np.ndarray:
+        """The power ``(T, filters)`` in each band. A frame depends on its own samples alone."""
+        if len(samples) < self.frame:
+            raise InputError(f"the audio is shorter than one frame of {self.window * 1000:g} ms")
+        frames = sliding_window_view(samples, self.frame)[:: self.hop]
+        taper, blocks = np.hamming(self.frame - 1), []
+        for first in range(0, len(frames), _BLOCK):
+            block = frames[first : first + _BLOCK].astype(float)
+            block -= block.mean(1, keepdims=True)
+            spectra = fft.rfft((block[:, 1:] - 0.97 * block[:, :-1]) * taper, self._fft_size)
+            blocks.append((spectra.real**2 + spectra.imag**2) @ self._bands)
+        return np.vstack(blocks)
+
+    def to_cepstra(self, power: np.ndarray) -> np.ndarray:
+        """Cepstra ``(T, cepstra)`` of band powers ``(T, filters)`` relative to speech's level."""
+        return fft.dct(np.log(power + _FLOOR), norm="ortho")[:, : self.cepstra]
+
+    @property
+    def _fft_size(self) -> int:
+        return 1 << (self.frame - 1).bit_length()
+
+    @cached_property
+    def _bands(self) -> np.ndarray:
+        edges = np.linspace(mel(self.low), mel(self.high * self.rate / 2), self.filters + 2)
+        bins = mel(fft.rfftfreq(self._fft_size, 1 / self.rate))
+        return np.maximum(0, 1 - abs(bins[:, None] - edges[1:-1]) / (edges[1] - edges[0]))
+
+
+def mel(hertz: np.ndarray | float) -> np.ndarray:
+    """Frequencies on the mel scale."""
+    return 2595 * np.log10(1 + np.asarray(hertz) / 700)
+
+
+def speech_level(power: np.ndarray) -> float:
+    """The power that a tenth of the frames ``(T,)`` exceed, long pauses aside."""
+    if not power.any():
+        raise InputError("the audio holds only silence")
+    loud = np.percentile(power[power > 0], 99)
+    return float(np.percentile(power[power > 1e-4 * loud], 90))
+
+
+def slopes(features: np.ndarray, reach: int = 2) -> np.ndarray:
+    """Least-squares slopes of ``(T, D)`` over ``reach`` frames each way, the ends repeated."""
+    lags = np.arange(-reach, reach + 1)
+    padded = np.pad(features, ((reach, reach), (0, 0)), mode="edge")
+    return sliding_window_view(padded, len(lags), axis=0) @ (lags / (lags @ lags))

@@ -1,0 +1,1 @@
+"""Filters and smoothers, as functions on tensors."""

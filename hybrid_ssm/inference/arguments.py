@@ -1,0 +1,181 @@
+"""Checking what a caller passed, and giving it the one shape that both back ends take."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal, NoReturn
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybrid_ssm.errors import InputError, NumericalError
+from hybrid_ssm.inference.gaussian import eye_like, occurs, symmetrize
+
+Kind = Literal["finite", "covariance", "probabilities", "weights", "logarithms"]
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    """A floating-point tensor from a tensor, an array or nested lists. Integers become float64."""
+    if not isinstance(value, Tensor):
+        try:
+            array = np.asarray(value)
+            if array.dtype.kind not in "fiub":
+                raise TypeError
+            if isinstance(value, np.ma.MaskedArray):
+                array = np.where(value.mask, np.nan, array)
+            value = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), "CW"))
+        except (TypeError, ValueError, RuntimeError):
+            raise InputError(
+                f"{name}: expected an array of real numbers, got {value!r:.60}"
+            ) from None
+    if value.is_complex():
+        raise InputError(f"{name}: expected real numbers, got {value.dtype}")
+    return value if value.is_floating_point() else value.double()
+
+
+def refuse(name: str, expected: str, got: str, where: Tensor) -> NoReturn:
+    """Raise the error for an argument, with the first index at which ``where`` is true."""
+    index = where.nonzero()[0].tolist()
+    raise InputError(f"{name}: expected {expected}, got {got}" + (f" at {index}" if index else ""))
+
+
+@dataclass(frozen=True)
+class Frames:
+    """A ragged batch: ``values (B, T, m)`` and ``lengths (B,)``."""
+
+    values: Tensor
+    lengths: Tensor
+    ragged: bool
+    complete: bool  # no value is missing
+
+    @classmethod
+    def read(cls, y: Any, lengths: Any, width: int | None = None, name: str = "y") -> "Frames":
+        """Check observations of ``width`` channels, in which NaN marks a missing value."""
+        frames = cls.shaped(y, lengths, width, name)
+        if not frames.complete and occurs(bad := frames.values.isinf() & frames.valid[..., None]):
+            refuse(name, "finite values, or NaN for a missing one", "an infinite value", bad)
+        return frames
+
+    @classmethod
+    def shaped(cls, y: Any, lengths: Any, width: int | None, name: str) -> "Frames":
+        """Check the shapes alone."""
+        y = as_tensor(name, y)
+        if y.ndim != 3 or 0 in y.shape or width not in (None, y.shape[2]):
+            expected = f"(batch, frames, {width or 'channels'}), none of them empty"
+            raise InputError(f"{name}: expected the shape {expected}, got {tuple(y.shape)}")
+        B, T, _ = y.shape
+        complete = not y.is_meta and bool(y.detach().sum().isfinite())
+        if lengths is None:
+            return cls(y, torch.full((B,), T, device=y.device), False, complete)
+        lengths = as_tensor("lengths", lengths)
+        if lengths.shape != (B,):
+            raise InputError(f"lengths: expected the shape ({B},), got {tuple(lengths.shape)}")
+        if occurs(bad := (lengths < 1) | (lengths > T) | (lengths != lengths.round())):
+            refuse("lengths", f"whole numbers from 1 to {T}", f"{lengths[bad][0]:g}", bad)
+        ragged = lengths.is_meta or occurs(lengths < T)
+        return cls(y, lengths.to(y.device, torch.int64).contiguous(), ragged, complete)
+
+    @cached_property
+    def valid(self) -> Tensor:
+        """``(B, T)``: false in the padding."""
+        return torch.arange(self.values.shape[1], device=self.values.device) < self.lengths[:, None]
+
+    @property
+    def precision(self) -> torch.dtype:
+        """The dtype to compute in: on a CPU float64 costs little, whatever the input."""
+        least = torch.float64 if self.values.is_cpu else torch.float32
+        return torch.promote_types(self.values.dtype, least)
+
+    def padded(self, fill: float = torch.nan) -> Tensor:
+        """The values in working precision, with ``fill`` in the padding."""
+        return torch.where(self.valid[..., None], self.values.to(self.precision), fill)
+
+    def trim(self, result: Tensor) -> Tensor:
+        """A result ``(B, T, ...)`` in the input's dtype, with zeros in the padding."""
+        valid = self.valid.reshape(*self.valid.shape, *[1] * (result.ndim - 2))
+        return torch.where(valid, result, 0).to(self.values.dtype)
+
+    def total(self, log_densities: Tensor, failure: str) -> Tensor:
+        """Sum ``(B, T)`` over each sequence. The first that is not finite is an error."""
+        log_densities = torch.where(self.valid, log_densities, 0)
+        if occurs(failed := ~log_densities.isfinite()):
+            sequence, frame = failed.nonzero()[0].tolist()
+            raise NumericalError(f"sequence {sequence}, frame {frame}: {failure}")
+        return log_densities.sum(1).to(self.values.dtype)
+
+    def parameter(
+        self,
+        name: str,
+        value: Tensor,
+        rank: int,
+        kind: Kind = "finite",
+        *,
+        timed: bool = True,
+        modes: int | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> Tensor:
+        """Check a parameter whose last ``rank`` dimensions are its own, and expand the others.
+
+        It comes shared, or with the leading dimensions ``(B,)`` or, if ``timed``, ``(B, T)``; with
+        ``modes``, a ``K`` follows those. It leaves with all of them, as a view.
+        """
+        outer = [*self.values.shape[: 1 + timed]]
+        inner = [modes] if modes else []
+        given, own = value.shape[: value.ndim - rank], value.shape[value.ndim - rank :]
+        first = given[:-1] if modes else given
+        shape = [*first, *[1] * (len(outer) - len(first)), *(given[-1:] or [1])[: len(inner)]]
+        wanted = outer + inner
+        if len(shape) > len(wanted) or any(
+            a not in (1, b) for a, b in zip(shape, wanted, strict=True)
+        ):
+            options = " or ".join(str((*outer[:i], *inner, *own)) for i in range(len(outer) + 1))
+            raise InputError(f"{name}: expected the shape {options}, got {tuple(value.shape)}")
+
+        value = value.reshape(*shape, *own)
+        if not value.requires_grad and 0 in value.stride():
+            value = value[
+                tuple(slice(None if step else 1) for step in value.stride()[: len(shape)])
+            ]
+        value = value.to(self.values.device, dtype or self.precision)
+        if timed and self.ragged and value.shape[1] > 1 and value.shape[0] > 1:
+            value = torch.where(self.valid[(..., *[None] * (value.ndim - 2))], value, value[:, :1])
+        value = _checked(name, value, kind, len(given), len(shape))
+        return value.contiguous().expand(*wanted, *own)
+
+
+def _checked(name: str, value: Tensor, kind: Kind, given: int, leading: int) -> Tensor:
+    if not value.is_meta:
+        shown = value.detach()
+        # Errors give indices into the caller's own array, so drop the dimensions that were added.
+        for dim in reversed(range(leading)):
+            if leading > given and shown.shape[dim] == 1:
+                shown, leading = shown.squeeze(dim), leading - 1
+        check(name, shown, kind)
+    return symmetrize(value) if kind == "covariance" else value
+
+
+def check(name: str, value: Tensor, kind: Kind) -> None:
+    """Refuse values that are not of this kind. Tolerances allow for float32's rounding."""
+    if kind == "logarithms":
+        if occurs(bad := ~(value < torch.inf)):
+            refuse(name, "finite values or minus infinity", f"{value[bad][0]:g}", bad)
+    elif not value.sum().isfinite() and occurs(bad := ~value.isfinite()):
+        refuse(name, "finite values", f"{value[bad][0]:g}", bad)
+    if kind in ("probabilities", "weights") and occurs(bad := value < 0):
+        refuse(name, "no negative value", f"{value[bad][0]:g}", bad)
+    if kind == "probabilities" and occurs(bad := (value.sum(-1) - 1).abs() > 1e-4):
+        refuse(name, "probabilities that sum to 1", f"a sum of {value.sum(-1)[bad][0]:g}", bad)
+    if kind == "covariance":
+        _check_covariance(name, value)
+
+
+def _check_covariance(name: str, C: Tensor) -> None:
+    variances = C.diagonal(dim1=-2, dim2=-1).abs()
+    least = (1e-10 * variances.amax(-1, keepdim=True)).clamp(min=torch.finfo(C.dtype).tiny)
+    scale = torch.maximum(variances, least).rsqrt()
+    correlations = C * scale[..., :, None] * scale[..., None, :]
+    if occurs(bad := (correlations - correlations.mT).abs() > 1e-3):
+        refuse(name, "a covariance", "a matrix that is not symmetric", bad)
+    if occurs(bad := torch.linalg.cholesky_ex(correlations + 1e-5 * eye_like(C)).info != 0):
+        lowest = torch.linalg.eigvalsh(C[bad][0])[0]
+        refuse(name, "a covariance", f"a matrix with the eigenvalue {lowest:.3g}", bad)

@@ -1,0 +1,122 @@
+"""Linear-Gaussian models, alone or switched by a Markov chain."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hybrid_ssm.errors import InputError
+from hybrid_ssm.inference.arguments import Frames, as_tensor
+
+# Each parameter's own dimensions: n is the state's size and m the observation's.
+SHAPES = {"F": "nn", "u": "n", "Q": "nn", "H": "mn", "d": "m", "R": "mm", "m0": "n", "P0": "nn"}
+
+
+def shaped(name: str, value: Any, *own: int) -> Tensor:
+    """``value`` as a tensor whose last dimensions are ``own``."""
+    value = as_tensor(name, value)
+    if value.shape[-len(own) :] != own:
+        expected = ", ".join(map(str, own))
+        raise InputError(f"{name}: expected the shape (..., {expected}), got {tuple(value.shape)}")
+    return value
+
+
+def last_size(name: str, value: Any) -> int:
+    """The size of the square matrices ``value (..., n, n)``."""
+    shape = tuple(as_tensor(name, value).shape)
+    if len(shape) < 2 or shape[-1] != shape[-2] or not shape[-1]:
+        raise InputError(f"{name}: expected square matrices (..., n, n), got the shape {shape}")
+    return shape[-1]
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class LinearGaussian:
+    """A linear-Gaussian state-space model.
+
+    ::
+
+        x[0] ~ N(m0, P0)
+        x[t] = F x[t-1] + u + N(0, Q)
+        y[t] = H x[t] + d + N(0, R)
+
+    Shapes: ``F, Q, P0 (n, n)``, ``u, m0 (n,)``, ``H (m, n)``, ``d (m,)``, ``R (m, m)``. Each may
+    have a leading ``(B,)``, and all but the prior a leading ``(B, T)``. The values at frame ``t``
+    govern the step into ``t``. ``u`` and ``d`` default to zero.
+    """
+
+    F: Tensor
+    Q: Tensor
+    H: Tensor
+    R: Tensor
+    m0: Tensor
+    P0: Tensor
+    u: Tensor
+    d: Tensor
+
+    def __init__(
+        self, F: Any, Q: Any, H: Any, R: Any, m0: Any, P0: Any, u: Any = None, d: Any = None
+    ) -> None:
+        F, H = as_tensor("F", F), as_tensor("H", H)
+        sizes = {"n": last_size("F", F), "m": H.shape[-2] if H.ndim > 1 else last_size("R", R)}
+        u = F.new_zeros(sizes["n"]) if u is None else u
+        d = F.new_zeros(sizes["m"]) if d is None else d
+        given = {"F": F, "u": u, "Q": Q, "H": H, "R": R, "d": d, "m0": m0, "P0": P0}
+        for name, value in given.items():
+            own = [sizes[letter] for letter in SHAPES[name]]
+            object.__setattr__(self, name, shaped(name, value, *own))
+
+    def expanded(
+        self, frames: Frames, modes: int | None = None, dtype: torch.dtype | None = None
+    ) -> dict[str, Tensor]:
+        """The parameters, checked, with the leading dimensions ``(B, T)`` and then ``modes``.
+
+        The prior has no ``T``.
+        """
+        return {
+            name: frames.parameter(
+                name,
+                getattr(self, name),
+                len(own),
+                "covariance" if name in ("Q", "R", "P0") else "finite",
+                timed=name not in ("m0", "P0"),
+                modes=modes,
+                dtype=dtype,
+            )
+            for name, own in SHAPES.items()
+        }
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class Switching:
+    """A bank of ``K`` linear-Gaussian models, of which a Markov chain picks one at each frame.
+
+    A parameter of ``modes`` is shared by all modes, or has a leading ``(K,)``, ``(B, K)`` or
+    ``(B, T, K)``. ``transition[i, j]`` is the probability of mode ``j`` after mode ``i``, of shape
+    ``(K, K)`` with an optional leading ``(B,)`` or ``(B, T)``. ``initial`` is ``(K,)`` or
+    ``(B, K)``: the probabilities of the modes at the first frame.
+    """
+
+    modes: LinearGaussian
+    transition: Tensor
+    initial: Tensor
+
+    def __init__(self, modes: LinearGaussian, transition: Any, initial: Any) -> None:
+        expect_model("modes", modes, LinearGaussian)
+        K = last_size("transition", transition)
+        object.__setattr__(self, "modes", modes)
+        object.__setattr__(self, "transition", shaped("transition", transition, K, K))
+        object.__setattr__(self, "initial", shaped("initial", initial, K))
+
+    def expanded(self, frames: Frames) -> dict[str, Tensor]:
+        """The parameters, checked, with all their leading dimensions."""
+        return self.modes.expanded(frames, modes=self.initial.shape[-1]) | {
+            "transition": frames.parameter("transition", self.transition, 2, "probabilities"),
+            "initial": frames.parameter("initial", self.initial, 1, "probabilities", timed=False),
+        }
+
+
+def expect_model(name: str, model: object, kind: type) -> None:
+    """Refuse a model of another kind."""
+    if not isinstance(model, kind):
+        raise InputError(f"{name}: expected a {kind.__name__}, got a {type(model).__name__}")

@@ -1,0 +1,1 @@
+"""Sufficient statistics, M-steps and parameter filters."""

@@ -1,0 +1,105 @@
+"""Banks of linear-Gaussian regressions: their densities, their statistics and their M-step.
+
+A sample is a vector ``z = (inputs, outputs)``. The moments of mode ``k`` are the weighted sum of
+``(1, z) (1, z)'``, so that ``moments[k, 0, 0]`` is its count. With no inputs, a regression is a
+plain Gaussian.
+
+Densities and moments are both linear in the products ``z[i] z[j]``, so each is one matrix product
+for all modes at once. That loses digits far from the origin: standardise the data first.
+"""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from hybrid_ssm.inference.gaussian import LOG_TWO_PI, Affine, symmetrize
+
+_CHUNK = 1 << 19  # products held at once, so that they stay in the cache
+
+
+def moments(z: Tensor, weights: Tensor | None = None) -> Tensor:
+    """Moments ``(K, D + 1, D + 1)`` of ``z (N, D)`` under ``weights (N, K)``; by default one mode."""
+    weights = z.new_ones(len(z), 1) if weights is None else weights
+    rows, columns = _triangle(z.shape[1] + 1, z)
+    packed = z.new_zeros(len(rows), weights.shape[1])
+    for where, products in _products(z):
+        packed.addmm_(products, weights[where])
+    full = z.new_empty(weights.shape[1], z.shape[1] + 1, z.shape[1] + 1)
+    full[:, rows, columns] = full[:, columns, rows] = packed.T
+    return full
+
+
+def log_densities(bank: Affine, z: Tensor) -> Tensor:
+    """``(N, K)``: the log-density of each sample's outputs given its inputs, in each mode."""
+    form = _quadratic_form(bank)
+    rows, columns = _triangle(form.shape[-1], z)
+    packed = (form[:, rows, columns] * (2 - (rows == columns).to(z.dtype))).T
+    result = z.new_empty(len(z), len(form))
+    for where, products in _products(z):
+        torch.mm(products.T, packed, out=result[where])
+    return result
+
+
+def expected_log_density(bank: Affine, moments: Tensor) -> Tensor:
+    """``(K,)``: the summed log-density of the samples behind ``moments``."""
+    return (_quadratic_form(bank) * moments).sum((-2, -1))
+
+
+def fit(moments: Tensor, inputs: int, floor: float = 0.0) -> Affine:
+    """The likeliest regressions whose noise has no eigenvalue below ``floor``.
+
+    The first ``inputs`` elements of ``z`` are the inputs. Every mode needs a positive count and
+    inputs that span their space: add `pseudo_moments` to make sure.
+    """
+    split = 1 + inputs
+    gram, cross = moments[..., :split, :split], moments[..., :split, split:]
+    weights = torch.linalg.solve(gram, cross).mT
+    residual = (moments[..., split:, split:] - weights @ cross) / moments[..., :1, :1]
+    return Affine(weights[..., 1:], weights[..., 0], floored(residual, floor))
+
+
+def floored(cov: Tensor, floor: float) -> Tensor:
+    """``cov (..., n, n)`` with its eigenvalues raised to ``floor``."""
+    values, vectors = torch.linalg.eigh(symmetrize(cov))
+    return symmetrize(vectors * values.clamp(min=floor)[..., None, :] @ vectors.mT)
+
+
+def pseudo_moments(overall: Tensor, frames: float) -> Tensor:
+    """A conjugate prior: moments worth ``frames`` samples from the data behind ``overall``.
+
+    A trace of it stays even at zero frames, and so does a trace of independent noise. They decide
+    what the data cannot: an unused mode, or the weight of a constant or duplicated channel.
+    """
+    ridge = 1e-6 * torch.eye(overall.shape[-1], dtype=overall.dtype, device=overall.device)
+    ridge[0, 0] = 0
+    return max(frames, 1e-2) * overall / overall[..., :1, :1] + ridge
+
+
+def _quadratic_form(bank: Affine) -> Tensor:
+    """The matrices ``A (K, D + 1, D + 1)`` for which the log-density is ``(1, z)' A (1, z)``."""
+    L = torch.linalg.cholesky(bank.noise)
+    identity = torch.diag_embed(torch.ones_like(bank.offset))
+    residual = torch.cat([-bank.offset[..., None], -bank.matrix, identity], -1)
+    white = torch.linalg.solve_triangular(L, residual, upper=False)
+    form = -0.5 * white.mT @ white
+    form[..., 0, 0] -= (L.diagonal(dim1=-2, dim2=-1).log() + LOG_TWO_PI / 2).sum(-1)
+    return form
+
+
+def _triangle(size: int, like: Tensor) -> tuple[Tensor, ...]:
+    return torch.tril_indices(size, size, device=like.device).unbind()
+
+
+def _products(z: Tensor) -> Iterator[tuple[slice, Tensor]]:
+    """Runs of samples, each with the lower triangle of ``(1, z) (1, z)'`` as ``(products, run)``."""
+    size = z.shape[1] + 1
+    count = size * (size + 1) // 2
+    step = max(256, _CHUNK // count)
+    for first in range(0, len(z), step):
+        run = z[first : first + step].T
+        run = torch.cat([run.new_ones(1, run.shape[1]), run])
+        products = run.new_empty(count, run.shape[1])
+        for i, rows in enumerate(products.split(list(range(1, size + 1)))):
+            torch.mul(run[: i + 1], run[i], out=rows)
+        yield slice(first, first + step), products

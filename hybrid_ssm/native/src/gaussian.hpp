@@ -1,0 +1,128 @@
+// One step of Gaussian algebra in every lane: the twin of inference/gaussian.py.
+//
+// Each step has a covariance half and a mean half, because the first does not depend on the data
+// and can often be skipped.
+#pragma once
+
+#include "matrix.hpp"
+
+namespace ssm {
+
+// The least share of a diagonal element that a pivot may keep. For doubles, less is rounding error.
+// Floats give up much sooner, and the caller then repeats the work in doubles.
+template <class V> constexpr Scalar<V> least_pivot = Scalar<V>(sizeof(Scalar<V>) == 8 ? 2e-15 : 1e-3);
+
+template <class V> struct Gaussian {
+    Matrix<V> mean, cov;
+    explicit Gaussian(Index n) : mean(n), cov(n, n) {}
+};
+
+// x' = F x + u + N(0, Q)
+template <class V> struct Prediction : Gaussian<V> {
+    Matrix<V> FP;  // Cov(x', x)
+    explicit Prediction(Index n) : Gaussian<V>(n), FP(n, n) {}
+
+    void predict_mean(const View<V>& x, const View<V>& F, const View<V>& u) {
+        multiply_add(this->mean, u, F, x);
+    }
+    void predict_cov(const View<V>& P, const View<V>& F, const View<V>& Q) {
+        multiply(FP, F, P);
+        symmetric_add(this->cov, Q, FP, F.t());
+    }
+};
+
+// y = H x + d + N(0, R)
+template <class V> struct Update {
+    Matrix<V> L, W;  // L L' = H P H' + R, and W = L^-1 H P
+    V log_scale{};   // log det L
+    Update(Index n, Index m) : L(m, m), W(m, n) {}
+
+    // Write the posterior covariance. Returns non-zero in the lanes where that failed.
+    V update_cov(const View<V>& posterior, const View<V>& P, const View<V>& H, const View<V>& R) {
+        multiply(W, H, P);
+        tiles::product<V>(L, R, 1, W, H.t(), true);
+        const V failed = cholesky(L, least_pivot<V>);
+        solve_lower(W, L, W);
+        symmetric_add(posterior, P, W.t(), W, -1);
+        log_scale = half_log_det(L);
+        return failed;
+    }
+
+    // Write the posterior mean, and return the log-density of the innovation e, which is whitened
+    // in place. `observed` counts the channels that are present.
+    V update_mean(const View<V>& posterior, const View<V>& x, const View<V>& e, V observed) const {
+        solve_lower(e, L, e);
+        multiply_add(posterior, x, W.t(), e);
+        V squares = observed * Scalar<V>(log_two_pi);
+        for (Index i = 0; i < e.rows; ++i) squares += e[i] * e[i];
+        return Scalar<V>(-0.5) * squares - log_scale;
+    }
+};
+
+// Missing channels. Each gets a zero row in H, unit noise of its own and no innovation, which is
+// the same as deleting it.
+template <class V> struct Channels {
+    Matrix<V> present, H, R;
+    V observed{};
+    bool complete = true;
+    Channels(Index n, Index m) : present(m), H(m, n), R(m, m) {}
+
+    // Note which channels of y are not NaN. True if that differs from the last frame.
+    bool observe(const View<V>& y) {
+        V changes{}, count{};
+        for (Index i = 0; i < y.rows; ++i) {
+            const V flag = y[i] == y[i] ? splat<V>(1) : V{};
+            changes += abs(flag - present[i]);
+            count += present[i] = flag;
+        }
+        observed = count;
+        complete = sum(count) == y.rows * lanes<V>;
+        return sum(changes) > 0;
+    }
+
+    V update_cov(Update<V>& update, const View<V>& posterior, const View<V>& P,
+                 const View<V>& full_H, const View<V>& full_R) {
+        if (complete) return update.update_cov(posterior, P, full_H, full_R);
+        for (Index i = 0; i < H.rows; ++i) {
+            for (Index j = 0; j < H.cols; ++j) H(i, j) = full_H(i, j) * present[i];
+            for (Index j = 0; j <= i; ++j) R(i, j) = full_R(i, j) * present[i] * present[j];
+            R(i, i) += Scalar<V>(1) - present[i];
+        }
+        return update.update_cov(posterior, P, H, R);
+    }
+
+    // Turn the predicted observation into the innovation.
+    static void innovate(const View<V>& predicted, const View<V>& y) {
+        for (Index i = 0; i < y.rows; ++i) predicted[i] = y[i] == y[i] ? y[i] - predicted[i] : V{};
+    }
+};
+
+// The step back of the Rauch-Tung-Striebel smoother: x given x' is N(m + G (x' - m'), C).
+template <class V> struct Reversal {
+    Matrix<V> Gt, C;  // the transpose of the gain G
+    explicit Reversal(Index n) : Gt(n, n), C(n, n) {}
+
+    // From the filtered covariance P and its prediction. Returns non-zero in the lanes where the
+    // prediction is singular, which is harmless in doubles.
+    V reverse(const View<V>& P, const Prediction<V>& next, const View<V>& scratch) {
+        copy(scratch, next.cov);
+        const V singular = cholesky(scratch, least_pivot<V>);
+        solve_lower(Gt, scratch, next.FP);
+        symmetric_add(C, P, Gt.t(), Gt, -1);
+        solve_upper(Gt, scratch, Gt);
+        return singular;
+    }
+
+    // `surprise` is the smoothed mean of x' less its predicted mean.
+    void smooth_mean(const View<V>& smoothed, const View<V>& x, const View<V>& surprise) const {
+        multiply_add(smoothed, x, Gt.t(), surprise);
+    }
+
+    // Also writes Cov(x', x) to `cross`. `smoothed` may be `next` itself.
+    void smooth_cov(const View<V>& smoothed, const View<V>& cross, const View<V>& next) const {
+        multiply(cross, next, Gt);
+        symmetric_add(smoothed, C, Gt.t(), cross);
+    }
+};
+
+}  // namespace ssm

@@ -1,0 +1,118 @@
+// What a kernel sees of its caller: named arrays and numbers, threads, and a way to fail.
+#pragma once
+
+#include <algorithm>
+#include <atomic>
+#include <exception>
+#include <map>
+#include <mutex>
+#include <stdexcept>
+#include <string>
+#include <thread>
+#include <vector>
+
+#include "simd.hpp"
+
+namespace ssm {
+
+// A strided array owned by Python. A stride of zero is a broadcast dimension.
+template <class T> struct Array {
+    static constexpr int most_dimensions = 6;
+    T* data = nullptr;
+    Index shape[most_dimensions]{}, stride[most_dimensions]{};
+
+    explicit operator bool() const { return data; }
+
+    // The address of the block under the given leading indices.
+    template <class... I> T* at(I... index) const {
+        Index offset = 0, d = 0;
+        ((offset += Index(index) * stride[d++]), ...);
+        return data + offset;
+    }
+    template <class... I> T& operator()(I... index) const { return *at(index...); }
+};
+
+// Thrown where the mathematics breaks down. The Python caller words the message.
+struct Breakdown {
+    Index sequence, frame;
+};
+
+template <class T>
+constexpr char type_code = std::is_integral_v<T> ? 'i' : sizeof(T) == 8 ? 'd' : 'f';
+
+struct Call {
+    std::map<std::string, std::pair<char, Array<char>>> arrays;
+    std::map<std::string, double> numbers;
+    int threads = 1;
+
+    template <class T> bool holds(const std::string& name) const {
+        return arrays.count(name) && arrays.at(name).first == type_code<T>;
+    }
+
+    // T is double, float or Index, and const for an input.
+    template <class T> Array<T> array(const std::string& name) const {
+        if (!holds<T>(name)) throw std::invalid_argument(name + ": missing, or of the wrong type");
+        const Array<char>& raw = arrays.at(name).second;
+        Array<T> typed{reinterpret_cast<T*>(raw.data)};
+        std::copy_n(raw.shape, raw.most_dimensions, typed.shape);
+        std::copy_n(raw.stride, raw.most_dimensions, typed.stride);
+        return typed;
+    }
+
+    // An array that tests false if the caller passed None.
+    template <class T> Array<T> optional(const std::string& name) const {
+        return arrays.count(name) ? array<T>(name) : Array<T>{};
+    }
+
+    double number(const std::string& name) const {
+        if (!numbers.count(name)) throw std::invalid_argument(name + ": missing");
+        return numbers.at(name);
+    }
+
+    // Run jobs 0 .. count-1. Each thread calls make_worker() once, then worker(job) for its share.
+    // If jobs throw, the lowest one's exception is rethrown.
+    //
+    // Threads live for one call only, so there is no pool for a fork to break.
+    template <class F> void parallel(Index count, F make_worker) const {
+        std::atomic<Index> next{0};
+        std::mutex mutex;
+        std::exception_ptr error;
+        Index failed_job = count;
+        auto work = [&] {
+            Index job = -1;
+            try {
+                auto worker = make_worker();
+                while ((job = next++) < count) worker(job);
+            } catch (...) {
+                next = count;
+                const std::lock_guard<std::mutex> lock(mutex);
+                if (job < failed_job) failed_job = job, error = std::current_exception();
+            }
+        };
+        std::vector<std::thread> helpers;
+        try {
+            for (Index i = 1; i < std::min<Index>(threads, count); ++i) helpers.emplace_back(work);
+        } catch (const std::system_error&) {
+            // The system has no more threads to give: those we have do all the jobs.
+        }
+        work();
+        for (auto& helper : helpers) helper.join();
+        if (error) std::rethrow_exception(error);
+    }
+};
+
+using Kernel = void (*)(const Call&);
+
+inline std::map<std::string, Kernel>& kernels() {
+    static std::map<std::string, Kernel> registry;
+    return registry;
+}
+
+}  // namespace ssm
+
+// KERNEL(name) { ... } defines what Python reaches as native.run("name", ...). The body sees `call`.
+#define KERNEL(name)                                                                 \
+    static void name##_kernel(const ssm::Call& call);                                \
+    [[maybe_unused]] static const bool name##_registered =                           \
+        ssm::kernels().emplace(#name, name##_kernel).second;                         \
+    static void name##_kernel(const ssm::Call& call)

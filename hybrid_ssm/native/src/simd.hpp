@@ -1,0 +1,102 @@
+// A Pack<T> holds one number from each of several independent problems: one lane is one filter.
+//
+// Arithmetic, comparisons and `a > b ? x : y` work on packs as on numbers, so a kernel is written
+// once for a type V that is either. A compiler without vector types gets packs of one lane.
+#pragma once
+
+#include <cmath>
+#include <cstdint>
+#include <cstring>
+#include <limits>
+#include <type_traits>
+#include <utility>
+
+#ifndef PACK_BYTES
+#if !defined(__GNUC__) && !defined(__clang__)
+#define PACK_BYTES 0
+#elif defined(__AVX512F__)
+#define PACK_BYTES 64
+#elif defined(__AVX2__)
+#define PACK_BYTES 32
+#else
+#define PACK_BYTES 16
+#endif
+#endif
+
+namespace ssm {
+
+using Index = std::int64_t;
+constexpr double infinity = std::numeric_limits<double>::infinity();
+constexpr double log_two_pi = 1.8378770664093454836;
+
+#if PACK_BYTES > 0
+template <class T> struct PackOf { typedef T type __attribute__((vector_size(PACK_BYTES))); };
+#else
+template <class T> struct PackOf { using type = T; };
+#endif
+template <class T> using Pack = typename PackOf<T>::type;
+
+template <class V> auto get(const V& v, [[maybe_unused]] int lane) {
+    if constexpr (std::is_arithmetic_v<V>) return v;
+    else return +v[lane];
+}
+
+template <class V> using Scalar = decltype(get(std::declval<V>(), 0));
+template <class V> constexpr int lanes = sizeof(V) / sizeof(Scalar<V>);
+
+template <class V> void set(V& v, [[maybe_unused]] int lane, Scalar<V> value) {
+    if constexpr (std::is_arithmetic_v<V>) v = value;
+    else v[lane] = value;
+}
+
+template <class V> V splat(double value) { return Scalar<V>(value) - V{}; }
+
+template <class V, class F, int... lane> V generate(F value, std::integer_sequence<int, lane...>) {
+    return V{Scalar<V>(value(lane))...};
+}
+
+// The pack whose lane l is value(l).
+template <class V, class F> V generate(F value) {
+    return generate<V>(value, std::make_integer_sequence<int, lanes<V>>{});
+}
+
+// Consecutive numbers in memory, at any alignment.
+template <class V> V load(const Scalar<V>* source) {
+    V v;
+    std::memcpy(&v, source, sizeof v);
+    return v;
+}
+
+template <class V> void store(Scalar<V>* target, V v) { std::memcpy(target, &v, sizeof v); }
+
+template <class V> Scalar<V> sum(V v) {
+    Scalar<V> total = 0;
+    for (int l = 0; l < lanes<V>; ++l) total += get(v, l);
+    return total;
+}
+
+template <class V> V max(V a, V b) { return a > b ? a : b; }
+template <class V> V min(V a, V b) { return a < b ? a : b; }
+template <class V> V abs(V a) { return max<V>(a, -a); }
+template <class V> V sqrt(V a) { return generate<V>([&](int l) { return std::sqrt(get(a, l)); }); }
+template <class V> V log(V a) { return generate<V>([&](int l) { return std::log(get(a, l)); }); }
+
+// Within two units in the last place. Packs of doubles give zero below -708, and saturate above 709.
+template <class V> V exp(V a) {
+    if constexpr (lanes<V> == 1 || sizeof(Scalar<V>) != 8) {
+        return generate<V>([&](int l) { return std::exp(get(a, l)); });
+    } else {
+        // Adding 1.5 * 2^52 rounds to an integer k, and leaves k in the low bits.
+        const V shifter = splat<V>(0x1.8p52), x = min(splat<V>(709), max(splat<V>(-708), a));
+        const V shifted = x * 1.4426950408889634 + shifter, k = shifted - shifter;
+        const V r = x - k * 6.93147180369123816490e-01 - k * 1.90821492927058770002e-10;
+        V series = splat<V>(1.0 / 6227020800);
+        for (double factorial : {479001600., 39916800., 3628800., 362880., 40320., 5040., 720.,
+                                 120., 24., 6., 2., 1., 1.})
+            series = series * r + 1 / factorial;
+        const V power = (V)(((Pack<std::uint64_t>)shifted + 1023) << 52);
+        return a < -708.0 ? V{} : series * power;
+    }
+}
+
+}  // namespace ssm
