@@ -10,7 +10,8 @@ namespace ssm {
 
 // The least share of a diagonal element that a pivot may keep. For doubles, less is rounding error.
 // Floats give up much sooner, and the caller then repeats the work in doubles.
-template <class V> constexpr Scalar<V> least_pivot = Scalar<V>(sizeof(Scalar<V>) == 8 ? 2e-15 : 1e-3);
+template <class V>
+constexpr Scalar<V> least_pivot = Scalar<V>(sizeof(Scalar<V>) == 8 ? 2e-15 : 1e-3);
 
 template <class V> struct Gaussian {
     Matrix<V> mean, cov;
@@ -19,7 +20,7 @@ template <class V> struct Gaussian {
 
 // x' = F x + u + N(0, Q)
 template <class V> struct Prediction : Gaussian<V> {
-    Matrix<V> FP;  // Cov(x', x)
+    Matrix<V> FP; // Cov(x', x)
     explicit Prediction(Index n) : Gaussian<V>(n), FP(n, n) {}
 
     void predict_mean(const View<V>& x, const View<V>& F, const View<V>& u) {
@@ -33,8 +34,8 @@ template <class V> struct Prediction : Gaussian<V> {
 
 // y = H x + d + N(0, R)
 template <class V> struct Update {
-    Matrix<V> L, W;  // L L' = H P H' + R, and W = L^-1 H P
-    V log_scale{};   // log det L
+    Matrix<V> L, W; // L L' = H P H' + R, and W = L^-1 H P
+    V log_scale{};  // log det L
     Update(Index n, Index m) : L(m, m), W(m, n) {}
 
     // Write the posterior covariance. Returns non-zero in the lanes where that failed.
@@ -99,7 +100,7 @@ template <class V> struct Channels {
 
 // The step back of the Rauch-Tung-Striebel smoother: x given x' is N(m + G (x' - m'), C).
 template <class V> struct Reversal {
-    Matrix<V> Gt, C;  // the transpose of the gain G
+    Matrix<V> Gt, C; // the transpose of the gain G
     explicit Reversal(Index n) : Gt(n, n), C(n, n) {}
 
     // From the filtered covariance P and its prediction. Returns non-zero in the lanes where the
@@ -125,4 +126,4 @@ template <class V> struct Reversal {
     }
 };
 
-}  // namespace ssm
+} // namespace ssm

@@ -8,7 +8,7 @@
 namespace ssm {
 
 struct Edge {
-    Index state;  // the other end
+    Index state; // the other end
     double log_probability;
 };
 
@@ -50,4 +50,4 @@ template <class Items, class F> double log_sum(const Items& items, F term) {
     return total == 1 ? top : top + std::log(total);
 }
 
-}  // namespace ssm
+} // namespace ssm

@@ -38,7 +38,9 @@ struct Breakdown {
 };
 
 template <class T>
-constexpr char type_code = std::is_integral_v<T> ? 'i' : sizeof(T) == 8 ? 'd' : 'f';
+constexpr char type_code = std::is_integral_v<T> ? 'i'
+                           : sizeof(T) == 8      ? 'd'
+                                                 : 'f';
 
 struct Call {
     std::map<std::string, std::pair<char, Array<char>>> arrays;
@@ -108,11 +110,12 @@ inline std::map<std::string, Kernel>& kernels() {
     return registry;
 }
 
-}  // namespace ssm
+} // namespace ssm
 
-// KERNEL(name) { ... } defines what Python reaches as native.run("name", ...). The body sees `call`.
-#define KERNEL(name)                                                                 \
-    static void name##_kernel(const ssm::Call& call);                                \
-    [[maybe_unused]] static const bool name##_registered =                           \
-        ssm::kernels().emplace(#name, name##_kernel).second;                         \
+// KERNEL(name) { ... } defines what Python reaches as native.run("name", ...). The body sees
+// `call`.
+#define KERNEL(name)                                                                               \
+    static void name##_kernel(const ssm::Call& call);                                              \
+    [[maybe_unused]] static const bool name##_registered =                                         \
+        ssm::kernels().emplace(#name, name##_kernel).second;                                       \
     static void name##_kernel(const ssm::Call& call)

@@ -10,7 +10,7 @@ namespace ssm {
 template <class T> struct LinearProblem {
     Array<const T> F, u, Q, H, d, R, m0, P0, y;
     Array<const Index> lengths;
-    Array<T> means, covs, variances;  // zeroed; the caller passes covs or variances
+    Array<T> means, covs, variances; // zeroed; the caller passes covs or variances
     Array<double> log_likelihood;
     Index batch, n, m;
     bool smooth;
@@ -18,10 +18,9 @@ template <class T> struct LinearProblem {
     explicit LinearProblem(const Call& call)
         : F(call.array<const T>("F")), u(call.array<const T>("u")), Q(call.array<const T>("Q")),
           H(call.array<const T>("H")), d(call.array<const T>("d")), R(call.array<const T>("R")),
-          m0(call.array<const T>("m0")), P0(call.array<const T>("P0")),
-          y(call.array<const T>("y")), lengths(call.array<const Index>("lengths")),
-          means(call.array<T>("means")), covs(call.optional<T>("covs")),
-          variances(call.optional<T>("variances")),
+          m0(call.array<const T>("m0")), P0(call.array<const T>("P0")), y(call.array<const T>("y")),
+          lengths(call.array<const Index>("lengths")), means(call.array<T>("means")),
+          covs(call.optional<T>("covs")), variances(call.optional<T>("variances")),
           log_likelihood(call.array<double>("log_likelihood")), batch(y.shape[0]),
           n(means.shape[2]), m(y.shape[2]), smooth(call.number("smooth") != 0) {}
 };
@@ -40,4 +39,4 @@ template <class V> struct Affine {
     }
 };
 
-}  // namespace ssm
+} // namespace ssm

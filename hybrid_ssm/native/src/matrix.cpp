@@ -37,7 +37,7 @@ void product(const View<V>& result, const View<V>& start, Scalar<V> sign, const 
         });
 }
 
-}  // namespace tiles
+} // namespace tiles
 
 template <class V> V cholesky(const View<V>& matrix, Scalar<V> tolerance) {
     const View<V> A = matrix;
@@ -61,7 +61,8 @@ template <class V> V cholesky(const View<V>& matrix, Scalar<V> tolerance) {
     return dropped;
 }
 
-template <class V> void solve_lower(const View<V>& result, const View<V>& factor, const View<V>& right) {
+template <class V>
+void solve_lower(const View<V>& result, const View<V>& factor, const View<V>& right) {
     const View<V> X = result, L = factor, B = right;
     for (Index i = 0; i < X.rows; i += tiles::height)
         tiles::sized<tiles::height>(X.rows - i, [&](auto h) {
@@ -81,10 +82,10 @@ template <class V> void solve_lower(const View<V>& result, const View<V>& factor
         });
 }
 
-#define INSTANTIATE(V)                                                                       \
-    template void tiles::product(const View<V>&, const View<V>&, Scalar<V>, const View<V>&, \
-                                 const View<V>&, bool);                                      \
-    template V cholesky(const View<V>&, Scalar<V>);                                          \
+#define INSTANTIATE(V)                                                                             \
+    template void tiles::product(const View<V>&, const View<V>&, Scalar<V>, const View<V>&,        \
+                                 const View<V>&, bool);                                            \
+    template V cholesky(const View<V>&, Scalar<V>);                                                \
     template void solve_lower(const View<V>&, const View<V>&, const View<V>&);
 
 INSTANTIATE(double)
@@ -94,4 +95,4 @@ INSTANTIATE(Pack<double>)
 INSTANTIATE(Pack<float>)
 #endif
 
-}  // namespace ssm
+} // namespace ssm

@@ -100,7 +100,7 @@ template <class V>
 void product(const View<V>& C, const View<V>& base, Scalar<V> sign, const View<V>& A,
              const View<V>& B, bool lower);
 
-}  // namespace tiles
+} // namespace tiles
 
 // C = A B.
 template <class V> void multiply(const View<V>& C, const View<V>& A, const View<V>& B) {
@@ -153,4 +153,4 @@ template <class V> V half_log_det(const View<V>& L) {
     return total;
 }
 
-}  // namespace ssm
+} // namespace ssm

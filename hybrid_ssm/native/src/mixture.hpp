@@ -126,4 +126,4 @@ private:
     }
 };
 
-}  // namespace ssm
+} // namespace ssm

@@ -78,10 +78,15 @@ template <class V> Scalar<V> sum(V v) {
 template <class V> V max(V a, V b) { return a > b ? a : b; }
 template <class V> V min(V a, V b) { return a < b ? a : b; }
 template <class V> V abs(V a) { return max<V>(a, -a); }
-template <class V> V sqrt(V a) { return generate<V>([&](int l) { return std::sqrt(get(a, l)); }); }
-template <class V> V log(V a) { return generate<V>([&](int l) { return std::log(get(a, l)); }); }
+template <class V> V sqrt(V a) {
+    return generate<V>([&](int l) { return std::sqrt(get(a, l)); });
+}
+template <class V> V log(V a) {
+    return generate<V>([&](int l) { return std::log(get(a, l)); });
+}
 
-// Within two units in the last place. Packs of doubles give zero below -708, and saturate above 709.
+// Within two units in the last place. Packs of doubles give zero below -708, and saturate above
+// 709.
 template <class V> V exp(V a) {
     if constexpr (lanes<V> == 1 || sizeof(Scalar<V>) != 8) {
         return generate<V>([&](int l) { return std::exp(get(a, l)); });
@@ -99,4 +104,4 @@ template <class V> V exp(V a) {
     }
 }
 
-}  // namespace ssm
+} // namespace ssm

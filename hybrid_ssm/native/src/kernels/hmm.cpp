@@ -40,9 +40,8 @@ class Scaled {
     std::vector<V> alphas, emitted;
 
     V read(const double* row, Index g, double beyond, Index step = 1) const {
-        return generate<V>([&](int l) {
-            return g * lanes<V> + l < K ? row[(g * lanes<V> + l) * step] : beyond;
-        });
+        return generate<V>(
+            [&](int l) { return g * lanes<V> + l < K ? row[(g * lanes<V> + l) * step] : beyond; });
     }
     static double element(const V* row, Index k) { return get(row[k / lanes<V>], k % lanes<V>); }
 
@@ -51,7 +50,8 @@ class Scaled {
             tiles::sized<8>(packs - g, [&](auto width) {
                 V total[decltype(width)::value] = {};
                 for (Index k = 0; k < K; ++k)
-                    for (int c = 0; c < width; ++c) total[c] += element(weights, k) * matrix(k, g + c);
+                    for (int c = 0; c < width; ++c)
+                        total[c] += element(weights, k) * matrix(k, g + c);
                 std::copy_n(total, int(width), target + g);
             });
     }
@@ -103,7 +103,8 @@ public:
         for (Index g = 0; g < packs; ++g) beta[g] /= mass;
         for (Index t = T - 1; t >= 0; --t) {
             const V* alpha = &alphas[t * packs];
-            for (Index k = 0; k < K; ++k) probs(b, t, k) = element(alpha, k) * element(beta.data, k);
+            for (Index k = 0; k < K; ++k)
+                probs(b, t, k) = element(alpha, k) * element(beta.data, k);
             if (t == 0) break;
             for (Index g = 0; g < packs; ++g) ahead[g] = beta[g] * emitted[t * packs + g];
             for (Index k = 0; k < K; ++k)
@@ -151,7 +152,9 @@ public:
         p.log_likelihood(b) = total + end;
         for (double& value : beta) value -= end;
 
-        auto probability = [](double log_value) { return log_value < -700 ? 0 : std::exp(log_value); };
+        auto probability = [](double log_value) {
+            return log_value < -700 ? 0 : std::exp(log_value);
+        };
         for (Index t = T - 1; t >= 0; --t) {
             for (Index k = 0; k < K; ++k) {
                 probs(b, t, k) = probability(probs(b, t, k) + beta[k]);
@@ -164,7 +167,8 @@ public:
                 const double alpha = probs(b, t - 1, i);
                 beta[i] = log_sum(graph.out_of[i], departure);
                 if (alpha + beta[i] < -700) continue;
-                for (Edge e : graph.out_of[i]) counts(b, i, e.state) += probability(alpha + departure(e));
+                for (Edge e : graph.out_of[i])
+                    counts(b, i, e.state) += probability(alpha + departure(e));
             }
         }
     }
@@ -182,7 +186,8 @@ void viterbi(const Problem& p, Graph& graph, Index b, Index* path) {
             if (t > 0)
                 for (Edge e : graph.into[j])
                     if (score[e.state] + e.log_probability > best)
-                        best = score[e.state] + e.log_probability, from[t * K + j] = std::int32_t(e.state);
+                        best = score[e.state] + e.log_probability,
+                        from[t * K + j] = std::int32_t(e.state);
             next[j] = best + p.emissions(b, t, j) + (t == T - 1 ? std::log(p.final(b, j)) : 0);
         }
         total += level(next.data(), K, b, t);
@@ -193,16 +198,17 @@ void viterbi(const Problem& p, Graph& graph, Index b, Index* path) {
     for (Index t = T - 1; t > 0; --t) path[t - 1] = from[t * K + path[t]];
 }
 
-}  // namespace
-}  // namespace ssm
+} // namespace
+} // namespace ssm
 
 KERNEL(forward_backward) {
     const ssm::Problem p(call);
     const auto probs = call.array<double>("probs"), counts = call.array<double>("counts");
     call.parallel(p.batch, [&] {
-        return [&, scaled = ssm::Scaled(p), logarithmic = ssm::Logarithmic(p)](ssm::Index b) mutable {
-            if (!scaled.run(b, probs, counts)) logarithmic.run(b, probs, counts);
-        };
+        return
+            [&, scaled = ssm::Scaled(p), logarithmic = ssm::Logarithmic(p)](ssm::Index b) mutable {
+                if (!scaled.run(b, probs, counts)) logarithmic.run(b, probs, counts);
+            };
     });
 }
 
@@ -210,6 +216,8 @@ KERNEL(viterbi) {
     const ssm::Problem p(call);
     const auto path = call.array<ssm::Index>("path");
     call.parallel(p.batch, [&] {
-        return [&, graph = ssm::Graph(p.K)](ssm::Index b) mutable { ssm::viterbi(p, graph, b, path.at(b)); };
+        return [&, graph = ssm::Graph(p.K)](ssm::Index b) mutable {
+            ssm::viterbi(p, graph, b, path.at(b));
+        };
     });
 }

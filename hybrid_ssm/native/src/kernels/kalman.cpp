@@ -3,7 +3,8 @@
 // Covariances do not depend on the values observed, which saves work in two ways. While the model
 // and the pattern of missing channels stay the same they converge, and once they have done so to
 // rounding error only the means are computed. And when the whole batch is `alike` (one model, one
-// length, nothing missing) a thread computes them for its first group and replays them for the rest.
+// length, nothing missing) a thread computes them for its first group and replays them for the
+// rest.
 #include <deque>
 #include <numeric>
 
@@ -15,7 +16,7 @@ namespace {
 template <class T> struct Problem : LinearProblem<T> {
     Array<T> cross_covs;
     bool alike;
-    std::vector<Index> order;  // longest first, so that the lanes of a group end together
+    std::vector<Index> order; // longest first, so that the lanes of a group end together
 
     explicit Problem(const Call& call)
         : LinearProblem<T>(call), cross_covs(call.optional<T>("cross_covs")),
@@ -46,7 +47,9 @@ public:
             V moved{};
             for (Index j = 0; j <= i; ++j) {
                 const V change = P(i, j) - earlier(i, j);
-                moved += change * change / (tolerance * tolerance) <= P(i, i) * P(j, j) ? V{} : splat<V>(1);
+                moved += change * change / (tolerance * tolerance) <= P(i, i) * P(j, j)
+                             ? V{}
+                             : splat<V>(1);
             }
             settled = sum(moved) == 0;
         }
@@ -82,8 +85,8 @@ template <class V> class Worker {
     Tape<Update<V>> updates;
     Tape<Reversal<V>> reversals;
     std::vector<const Update<V>*> update_at;
-    std::vector<const Reversal<V>*> reversal_at;  // [t] steps back from frame t
-    std::vector<V> means;                         // per frame: predicted, then filtered
+    std::vector<const Reversal<V>*> reversal_at; // [t] steps back from frame t
+    std::vector<V> means;                        // per frame: predicted, then filtered
     Index sequence[lanes<V>], length[lanes<V>];
     int used = 0;
     bool replay = false;
@@ -108,7 +111,8 @@ template <class V> class Worker {
         }
         if (!p.alike) updates.used = 0;
         Update<V>* update = updates.add(n, m);
-        V failed = channels.update_cov(*update, state.cov, predicted.cov, sensor.matrix, sensor.noise);
+        V failed =
+            channels.update_cov(*update, state.cov, predicted.cov, sensor.matrix, sensor.noise);
         for (Index i = 0; single && i < n; ++i)
             failed += state.cov(i, i) >= least_pivot<V> * predicted.cov(i, i) ? V{} : splat<V>(1);
         check(failed, t);
@@ -121,7 +125,9 @@ template <class V> class Worker {
         for (int l = 0; output && l < used; ++l) {
             if (t >= length[l] || (p.alike && sequence[l] > 0)) continue;
             if (same < 0 || same >= length[l]) scatter(output.at(sequence[l], t), values, l);
-            else std::copy_n(output.at(sequence[l], same), output.stride[1], output.at(sequence[l], t));
+            else
+                std::copy_n(output.at(sequence[l], same), output.stride[1],
+                            output.at(sequence[l], t));
         }
     }
 
@@ -163,7 +169,8 @@ template <class V> class Worker {
             else multiply_add(prior, dynamics.offset, dynamics.matrix, filtered_mean(t - 1));
             multiply_add(innovation, sensor.offset, sensor.matrix, prior);
             channels.innovate(innovation, y);
-            const V density = update_at[t]->update_mean(posterior, prior, innovation, channels.observed);
+            const V density =
+                update_at[t]->update_mean(posterior, prior, innovation, channels.observed);
 
             for (int l = 0; l < lanes<V> && t < length[l]; ++l) {
                 if (!std::isfinite(total[l] += get(density, l))) throw Breakdown{sequence[l], t};
@@ -234,7 +241,7 @@ template <class T> void run(const Call& call) {
     else run<Pack<T>>(call, problem);
 }
 
-}  // namespace
-}  // namespace ssm
+} // namespace
+} // namespace ssm
 
 KERNEL(kalman) { call.holds<float>("y") ? ssm::run<float>(call) : ssm::run<double>(call); }

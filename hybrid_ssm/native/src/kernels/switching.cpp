@@ -13,15 +13,15 @@ struct Problem : LinearProblem<double> {
     Array<const double> transition, initial, log_weights;
     Array<double> mode_probs, last_means, last_covs, last_log_probs;
     Index K;
-    bool pairwise;  // GPB2
+    bool pairwise; // GPB2
     double prune;
 
     explicit Problem(const Call& call)
         : LinearProblem(call), transition(call.array<const double>("transition")),
           initial(call.array<const double>("initial")),
           log_weights(call.optional<const double>("log_weights")),
-          mode_probs(call.array<double>("mode_probs")), last_means(call.array<double>("last_means")),
-          last_covs(call.array<double>("last_covs")),
+          mode_probs(call.array<double>("mode_probs")),
+          last_means(call.array<double>("last_means")), last_covs(call.array<double>("last_covs")),
           last_log_probs(call.array<double>("last_log_probs")), K(mode_probs.shape[2]),
           pairwise(call.number("pairwise") != 0), prune(call.number("prune")) {}
 };
@@ -38,7 +38,7 @@ class Worker {
     const Index n = p.n, m = p.m, K = p.K;
     Index b = 0;
     Graph graph{K};
-    std::vector<Affine<V>> dynamics, sensors;  // one for each group of modes, to gather them once
+    std::vector<Affine<V>> dynamics, sensors; // one for each group of modes, to gather them once
     Gathered<V> m0{n}, P0{n, n};
     Gaussian<V> state{n}, later{n};
     Prediction<V> predicted{n};
@@ -61,7 +61,9 @@ class Worker {
     }
 
     auto modes_of(size_t first, Index t) const {
-        return [=](const Array<const double>& array, int l) { return array.at(b, t, in_lane(first, l).mode); };
+        return [=](const Array<const double>& array, int l) {
+            return array.at(b, t, in_lane(first, l).mode);
+        };
     }
 
     // Index the filtered mixture of frame t - 1 by mode, and read the transitions into frame t.
@@ -76,13 +78,16 @@ class Worker {
     }
 
     double log_flow(Edge e) const { return log_before[e.state] + e.log_probability; }
-    double log_predicted(Index j) const { return log_sum(graph.into[j], [&](Edge e) { return log_flow(e); }); }
+    double log_predicted(Index j) const {
+        return log_sum(graph.into[j], [&](Edge e) { return log_flow(e); });
+    }
 
     void prune_hypotheses(double share) {
         double least = -std::numeric_limits<double>::max();
         for (const Hypothesis& h : hypotheses) least = max(least, h.log_weight + std::log(share));
         auto weak = [&](const Hypothesis& h) { return h.log_weight < least; };
-        hypotheses.erase(std::remove_if(hypotheses.begin(), hypotheses.end(), weak), hypotheses.end());
+        hypotheses.erase(std::remove_if(hypotheses.begin(), hypotheses.end(), weak),
+                         hypotheses.end());
     }
 
     void propose(Index t) {
@@ -152,16 +157,19 @@ class Worker {
                 copy(predicted.mean, m0), copy(predicted.cov, P0);
             } else {
                 const Mixture& before = filtered_at(t - 1);
-                if (p.pairwise) before.gather(state, [&](int l) { return in_lane(first, l).source; });
+                if (p.pairwise)
+                    before.gather(state, [&](int l) { return in_lane(first, l).source; });
                 else interact(before, first);
                 predict(dynamics[slot], first, t);
             }
             Affine<V>& sensor = sensors[slot];
             sensor.gather(p.H, p.d, p.R, modes_of(first, t));
-            const V failed = channels.update_cov(update, state.cov, predicted.cov, sensor.matrix, sensor.noise);
+            const V failed =
+                channels.update_cov(update, state.cov, predicted.cov, sensor.matrix, sensor.noise);
             multiply_add(innovation, sensor.offset, sensor.matrix, predicted.mean);
             channels.innovate(innovation, y);
-            const V density = update.update_mean(state.mean, predicted.mean, innovation, channels.observed);
+            const V density =
+                update.update_mean(state.mean, predicted.mean, innovation, channels.observed);
             if (sum(failed) != 0 || !std::isfinite(sum(density))) throw Breakdown{b, t};
             const V prior = generate<V>([&](int l) { return in_lane(first, l).log_weight; });
             collect(now, first, prior + density, [](const Hypothesis& h) { return h.mode; });
@@ -183,8 +191,9 @@ class Worker {
         }
         // Going back, a pair's weight is only ever shared out, so a negligible one stays so.
         prune_hypotheses(max(p.prune, 1e-18));
-        std::stable_sort(hypotheses.begin(), hypotheses.end(),
-                         [](const Hypothesis& a, const Hypothesis& c) { return a.source < c.source; });
+        std::stable_sort(
+            hypotheses.begin(), hypotheses.end(),
+            [](const Hypothesis& a, const Hypothesis& c) { return a.source < c.source; });
         earlier.clear();
         for (size_t first = 0; first < hypotheses.size(); first += W) {
             before.gather(state, [&](int l) { return in_lane(first, l).source; });
@@ -194,7 +203,8 @@ class Worker {
             for (Index i = 0; i < n; ++i) later.mean[i] -= predicted.mean[i];
             back.smooth_mean(state.mean, state.mean, later.mean);
             back.smooth_cov(state.cov, scratch, later.cov);
-            collect(earlier, first, generate<V>([&](int l) { return in_lane(first, l).log_weight; }),
+            collect(earlier, first,
+                    generate<V>([&](int l) { return in_lane(first, l).log_weight; }),
                     [&](const Hypothesis& h) { return before.components[h.source].mode; });
         }
         earlier.normalise();
@@ -202,7 +212,8 @@ class Worker {
     }
 
     void emit(const Mixture& belief, Index t) {
-        for (auto [mode, log_weight] : belief.components) p.mode_probs(b, t, mode) = std::exp(log_weight);
+        for (auto [mode, log_weight] : belief.components)
+            p.mode_probs(b, t, mode) = std::exp(log_weight);
         overall.clear();
         overall.add_collapsed(0, belief);
         overall.write(0, p.means.at(b, t), p.covs.at(b, t), p.variances.at(b, t));
@@ -234,8 +245,8 @@ public:
     }
 };
 
-}  // namespace
-}  // namespace ssm
+} // namespace
+} // namespace ssm
 
 KERNEL(switching) {
     const ssm::Problem problem(call);
