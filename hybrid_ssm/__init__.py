@@ -9,11 +9,14 @@ __version__ = "0.1.0"
 # run without Lightning.
 _PUBLIC = {
     "errors": ["InputError", "NumericalError"],
+    "inference.extended": ["extended_filter", "extended_smoother"],
     "inference.hmm": ["forward_backward", "viterbi"],
     "inference.kalman": ["kalman_filter", "kalman_smoother"],
     "inference.models": ["LinearGaussian", "Switching"],
+    "inference.nonlinear": ["NonlinearGaussian"],
     "inference.posterior": ["Posterior"],
     "inference.switching": ["gpb2_filter", "gpb2_smoother", "imm_filter", "imm_smoother"],
+    "inference.unscented": ["unscented_filter", "unscented_smoother"],
     "systems.checkpoint": ["load"],
 }
 _HOMES = {name: module for module, names in _PUBLIC.items() for name in names}

@@ -156,6 +156,8 @@ def _checked(name: str, value: Tensor, kind: Kind, given: int, leading: int) -> 
 
 def check(name: str, value: Tensor, kind: Kind) -> None:
     """Refuse values that are not of this kind. Tolerances allow for float32's rounding."""
+    if value.is_meta:
+        return
     if kind == "logarithms":
         if occurs(bad := ~(value < torch.inf)):
             refuse(name, "finite values or minus infinity", f"{value[bad][0]:g}", bad)

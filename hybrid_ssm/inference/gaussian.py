@@ -1,12 +1,14 @@
 """One step of Gaussian algebra. Leading dimensions broadcast throughout."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 LOG_TWO_PI = math.log(2 * math.pi)
+
+Tensors = TypeVar("Tensors", bound=tuple)  # a named tuple of tensors
 
 
 class Gaussian(NamedTuple):
@@ -17,7 +19,7 @@ class Gaussian(NamedTuple):
 
 
 class Affine(NamedTuple):
-    """``out = matrix in + offset + N(0, noise)``: ``(..., m, n)``, ``(..., m)``, ``(..., m, m)``."""
+    """``matrix (..., m, n)`` times the input, plus ``offset (..., m)``, plus ``N(0, noise)``."""
 
     matrix: Tensor
     offset: Tensor
@@ -44,12 +46,13 @@ def occurs(condition: Tensor) -> bool:
     return not condition.is_meta and bool(condition.any())
 
 
-def choose(condition: Tensor, a: Gaussian, b: Gaussian) -> Gaussian:
-    """``a`` where ``condition (...)`` holds, else ``b``."""
-    return Gaussian(
-        torch.where(condition[..., None], a.mean, b.mean),
-        torch.where(condition[..., None, None], a.cov, b.cov),
+def choose(condition: Tensor, a: Tensors, b: Tensors) -> Tensors:
+    """The belief ``a`` where ``condition (...)`` holds, else ``b``."""
+    chosen = (
+        torch.where(condition[(..., *[None] * (x.ndim - condition.ndim))], x, y)
+        for x, y in zip(a, b, strict=True)
     )
+    return type(a)(*chosen)
 
 
 def cholesky(A: Tensor) -> tuple[Tensor, Tensor]:
@@ -59,8 +62,23 @@ def cholesky(A: Tensor) -> tuple[Tensor, Tensor]:
     return L, (info != 0) | (L.diagonal(dim1=-2, dim2=-1).square() <= least).any(-1)
 
 
+def root(A: Tensor) -> Tensor:
+    """The lower factor of a covariance ``(..., n, n)``; a zero column for each rank it lacks."""
+    L, singular = cholesky(A)
+    if not occurs(singular):
+        return L
+    least = 9 * torch.finfo(A.dtype).eps * A.diagonal(dim1=-2, dim2=-1)
+    columns = []
+    for j in range(A.shape[-1]):
+        pivot = A[..., j, j, None]
+        kept = pivot > least[..., j, None].abs()
+        columns.append(A[..., j] * kept * torch.where(kept, pivot, 1).rsqrt())
+        A = A - columns[-1][..., :, None] * columns[-1][..., None, :]
+    return torch.stack(columns, -1).tril()
+
+
 def solve_semidefinite(A: Tensor, B: Tensor) -> Tensor:
-    """``A^-1 B`` for ``A (..., n, n)`` and ``B (..., n, k)``, by a generalised inverse if need be."""
+    """``A^-1 B`` for ``A (..., n, n)`` and ``B (..., n, k)``; a singular ``A`` will do."""
     L, singular = cholesky(A)
     if not occurs(singular):
         return torch.cholesky_solve(B, L)
@@ -84,23 +102,36 @@ def update(state: Gaussian, y: Tensor, H: Tensor, d: Tensor, R: Tensor) -> tuple
     Shapes: ``y, d (..., m)``, ``H (..., m, n)``, ``R (..., m, m)``. Also returns the log-density
     of ``y``, ``(...)``, which is NaN where its covariance is singular.
     """
+    innovation, H, R = innovate(state.mean, y, H, d, R)
+    HP = H @ state.cov
+    L, singular = cholesky(HP @ H.mT + R)
+    posterior = correct(state, torch.cholesky_solve(HP, L).mT, innovation, H, R)
+    return posterior, whiten(innovation, L, y)[1].masked_fill(singular, math.nan)
+
+
+def innovate(x: Tensor, y: Tensor, H: Tensor, d: Tensor, R: Tensor) -> tuple[Tensor, ...]:
+    """``y - H x - d``, ``H`` and ``R``, with the channels that are NaN in ``y`` made harmless."""
     # A zero row, unit noise of its own and no innovation are the same as deleting a channel.
     seen = ~y.isnan()
     H = H * seen[..., None]
     R = torch.where(seen[..., :, None] & seen[..., None, :], R, eye_like(R))
-    innovation = (torch.where(seen, y, 0) - matvec(H, state.mean) - d) * seen
+    return (torch.where(seen, y, 0) - matvec(H, x) - d) * seen, H, R
 
-    HP = H @ state.cov
-    L, singular = cholesky(HP @ H.mT + R)
-    gain = torch.cholesky_solve(HP, L).mT
+
+def correct(state: Gaussian, gain: Tensor, innovation: Tensor, H: Tensor, R: Tensor) -> Gaussian:
+    """Move a belief by any ``gain (..., n, m)``, optimal or not."""
     kept = eye_like(state.cov) - gain @ H
     # Joseph's form is a sum of two positive terms, so no cancellation can spoil it.
     cov = symmetrize(kept @ state.cov @ kept.mT + gain @ R @ gain.mT)
+    return Gaussian(state.mean + matvec(gain, innovation), cov)
 
+
+def whiten(innovation: Tensor, L: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """``L^-1 innovation``, and the log-density under ``N(0, L L')`` of the channels in ``y``."""
     white = torch.linalg.solve_triangular(L, innovation[..., None], upper=False)[..., 0]
-    terms = white.square() + 2 * L.diagonal(dim1=-2, dim2=-1).log() + seen.to(y.dtype) * LOG_TWO_PI
-    log_density = (-0.5 * terms.sum(-1)).masked_fill(singular, math.nan)
-    return Gaussian(state.mean + matvec(gain, innovation), cov), log_density
+    constant = (~y.isnan()).to(y.dtype) * LOG_TWO_PI
+    terms = white.square() + 2 * L.diagonal(dim1=-2, dim2=-1).log() + constant
+    return white, -0.5 * terms.sum(-1)
 
 
 def smooth(

@@ -22,7 +22,7 @@ class ChainPosterior(NamedTuple):
 
 
 class BestPath(NamedTuple):
-    """The likeliest ``path (B, T)``, and the ``log_likelihood (B,)`` of it and the data together."""
+    """The likeliest ``path (B, T)``, and the ``log_likelihood (B,)`` of it with the data."""
 
     path: Tensor
     log_likelihood: Tensor

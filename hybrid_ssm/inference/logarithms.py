@@ -25,7 +25,7 @@ def impossible(log_values: Tensor) -> Tensor:
 
 
 def normalise(log_weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Log-probabilities ``(..., K)`` and the log of the weights' sum ``(...)``, NaN if that is 0."""
+    """Log-probabilities ``(..., K)`` and the log of their total ``(...)``, NaN if that is 0."""
     total = log_weights.logsumexp(-1)
     log_probs = (log_weights - total[..., None]).clamp(min=log_zero(total))
     return log_probs, total.masked_fill(impossible(total), torch.nan)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from hybrid_ssm.errors import InputError
-from hybrid_ssm.inference.arguments import Frames, as_tensor
+from hybrid_ssm.inference.arguments import Frames, Kind, as_tensor
 
 # Each parameter's own dimensions: n is the state's size and m the observation's.
 SHAPES = {"F": "nn", "u": "n", "Q": "nn", "H": "mn", "d": "m", "R": "mm", "m0": "n", "P0": "nn"}
@@ -28,6 +28,20 @@ def last_size(name: str, value: Any) -> int:
     if len(shape) < 2 or shape[-1] != shape[-2] or not shape[-1]:
         raise InputError(f"{name}: expected square matrices (..., n, n), got the shape {shape}")
     return shape[-1]
+
+
+def expand(
+    frames: Frames,
+    name: str,
+    value: Tensor,
+    modes: int | None = None,
+    dtype: torch.dtype | None = None,
+) -> Tensor:
+    """One of the parameters in `SHAPES`, checked, with all its leading dimensions."""
+    kind: Kind = "covariance" if name in ("Q", "R", "P0") else "finite"
+    timed = name not in ("m0", "P0")
+    rank = len(SHAPES[name])
+    return frames.parameter(name, value, rank, kind, timed=timed, modes=modes, dtype=dtype)
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -73,18 +87,7 @@ class LinearGaussian:
 
         The prior has no ``T``.
         """
-        return {
-            name: frames.parameter(
-                name,
-                getattr(self, name),
-                len(own),
-                "covariance" if name in ("Q", "R", "P0") else "finite",
-                timed=name not in ("m0", "P0"),
-                modes=modes,
-                dtype=dtype,
-            )
-            for name, own in SHAPES.items()
-        }
+        return {name: expand(frames, name, getattr(self, name), modes, dtype) for name in SHAPES}
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -116,7 +119,8 @@ class Switching:
         }
 
 
-def expect_model(name: str, model: object, kind: type) -> None:
+def expect_model(name: str, model: object, *kinds: type) -> None:
     """Refuse a model of another kind."""
-    if not isinstance(model, kind):
-        raise InputError(f"{name}: expected a {kind.__name__}, got a {type(model).__name__}")
+    if not isinstance(model, kinds):
+        expected = " or a ".join(kind.__name__ for kind in kinds)
+        raise InputError(f"{name}: expected a {expected}, got a {type(model).__name__}")

@@ -1,18 +1,34 @@
 """The time loop of every single-Gaussian filter and smoother on the torch back end."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from hybrid_ssm.inference import gaussian, roots
 from hybrid_ssm.inference.arguments import Frames
-from hybrid_ssm.inference.gaussian import Affine, Gaussian, choose, predict, smooth, update
+from hybrid_ssm.inference.gaussian import Affine, Gaussian, choose
 from hybrid_ssm.inference.posterior import Posterior
+from hybrid_ssm.inference.roots import Belief
 
 # The affine map that holds at frame t, given the belief that it is about to be applied to.
-Linearise = Callable[[int, Gaussian], Affine]
+Linearise = Callable[[int, Belief], Affine]
 
 SINGULAR = "the observation's predicted covariance is singular, or a value overflowed"
+
+
+class Algebra(NamedTuple):
+    """One way to carry a belief: how to make it from a `Gaussian`, and its three steps."""
+
+    start: Callable[[Gaussian], Any]
+    predict: Callable[..., Any]
+    update: Callable[..., tuple[Any, Tensor]]
+    smooth: Callable[..., tuple[Any, Tensor]]
+
+
+COVARIANCE = Algebra(lambda prior: prior, gaussian.predict, gaussian.update, gaussian.smooth)
+SQUARE_ROOT = Algebra(roots.factor, roots.predict, roots.update, roots.smooth)
 
 
 def per_frame(matrix: Tensor, offset: Tensor, noise: Tensor) -> list[Affine]:
@@ -21,7 +37,7 @@ def per_frame(matrix: Tensor, offset: Tensor, noise: Tensor) -> list[Affine]:
     return [Affine(*part) for part in parts]
 
 
-def gather(frames: Frames, states: list[Gaussian], full_covs: bool) -> dict[str, Tensor]:
+def gather(frames: Frames, states: Sequence[Belief], full_covs: bool) -> dict[str, Tensor]:
     """A belief for each frame, as the fields of a `Posterior`."""
     means = frames.trim(torch.stack([state.mean for state in states], 1))
     if full_covs:
@@ -39,10 +55,13 @@ def recurse(
     smoothed: bool,
     full_covs: bool = True,
     lag_one: bool = False,
+    square_root: bool = False,
+    algebra: Algebra = COVARIANCE,
 ) -> Posterior:
     """Filter from ``prior (B,)``, then smooth if asked."""
+    start, predict, update, smooth = SQUARE_ROOT if square_root else algebra
     valid = frames.valid.unbind(1)
-    state, states, steps, log_densities = prior, [], [], []
+    state, states, steps, log_densities = start(prior), [], [], []
     for t, y in enumerate(frames.padded().unbind(1)):
         if t > 0:
             steps.append(dynamics(t, state))

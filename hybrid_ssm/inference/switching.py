@@ -13,6 +13,7 @@ from torch import Tensor
 from hybrid_ssm import native
 from hybrid_ssm.inference import logarithms, mixture
 from hybrid_ssm.inference.arguments import Frames
+from hybrid_ssm.inference.gaussian import choose
 from hybrid_ssm.inference.models import Switching, expect_model, shaped
 from hybrid_ssm.inference.posterior import Mixture, Posterior
 from hybrid_ssm.inference.recursion import SINGULAR, gather, per_frame
@@ -134,7 +135,7 @@ def _torch(
             now = now._replace(log_probs=logarithms.prune(now.log_probs + evidence[t], prune))
             now = mixture.observe(now, y, sensors[t])
         log_probs, log_density = logarithms.normalise(logarithms.prune(now.log_probs, prune))
-        belief = _choose(valid[t], now._replace(log_probs=log_probs), belief)
+        belief = choose(valid[t], now._replace(log_probs=log_probs), belief)
         beliefs.append(belief)
         log_densities.append(log_density)
     log_likelihood = frames.total(torch.stack(log_densities, 1), _FAILURE)
@@ -142,19 +143,13 @@ def _torch(
     for t in reversed(range(1, len(beliefs)) if smoothed else ()):
         log_A = logarithms.log(transitions[t])
         earlier = mixture.step_back(beliefs[t - 1], beliefs[t], log_A, dynamics[t], prune)
-        beliefs[t - 1] = _choose(valid[t], earlier, beliefs[t - 1])
+        beliefs[t - 1] = choose(valid[t], earlier, beliefs[t - 1])
     return Posterior(
         **gather(frames, [mixture.overall(each) for each in beliefs], full_covs),
         mode_probs=frames.trim(torch.stack([each.log_probs for each in beliefs], 1).exp()),
         log_likelihood=log_likelihood,
         final=belief,
     )
-
-
-def _choose(valid: Tensor, a: Mixture, b: Mixture) -> Mixture:
-    """``a`` for the sequences that are ``valid (B,)``, else ``b``."""
-    pairs = zip(a, b, strict=True)
-    return Mixture(*(torch.where(valid[(..., *[None] * (x.ndim - 1))], x, y) for x, y in pairs))
 
 
 def _native(

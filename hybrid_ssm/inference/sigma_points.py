@@ -1,0 +1,52 @@
+"""The unscented transform, as the affine map that best fits a function over a belief."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from hybrid_ssm.inference.gaussian import Affine, matvec, symmetrize
+from hybrid_ssm.inference.roots import Belief, factor
+from hybrid_ssm.settings import require
+
+
+@dataclass(frozen=True)
+class SigmaPoints:
+    """The mean, and a point on each side of it along every column of the covariance's root.
+
+    The points lie ``alpha * sqrt(n + kappa)`` standard deviations out, and ``beta`` adds to the
+    centre's weight in the covariance. With the defaults no weight is negative.
+    """
+
+    alpha: float = 1.0
+    beta: float = 2.0
+    kappa: float = 0.0
+
+    def __post_init__(self) -> None:
+        require(0 < self.alpha < math.inf, "alpha", "a positive number", self.alpha)
+        require(math.isfinite(self.beta), "beta", "a finite number", self.beta)
+
+    def regress(self, function: Callable[[Tensor], Tensor], state: Belief) -> Affine:
+        """The regression of ``function(x)`` on ``x``, its noise being what it leaves unexplained.
+
+        A Kalman step through this map is the unscented filter's step. ``function`` takes the
+        points ``(2 n + 1, ..., n)`` to ``(2 n + 1, ..., m)``.
+        """
+        mean, L = factor(state)
+        n = mean.shape[-1]
+        require(-n < self.kappa < math.inf, "kappa", f"a number above {-n}", self.kappa)
+        spread = self.alpha**2 * (n + self.kappa)
+        steps = math.sqrt(spread) * L.movedim(-1, 0)
+        values = function(torch.cat([mean[None], mean + steps, mean - steps])).movedim(0, -1)
+        centre, ahead, behind = values.split([1, n, n], -1)
+
+        # Along each column, the odd part of the function is its slope and the even part its bend.
+        slopes, bends = (ahead - behind) / (2 * math.sqrt(spread)), (ahead + behind) / 2 - centre
+        shift = bends.sum(-1, keepdim=True) / spread
+        noise = bends @ bends.mT / spread + (self.beta - self.alpha**2) * shift @ shift.mT
+        # A direction without variance has no slope, so any pivot will do for it.
+        L = L + torch.diag_embed(L.diagonal(dim1=-2, dim2=-1) == 0)
+        matrix = torch.linalg.solve_triangular(L, slopes, upper=False, left=False)
+        return Affine(matrix, (centre + shift)[..., 0] - matvec(matrix, mean), symmetrize(noise))
