@@ -1,4 +1,4 @@
-"""Writing files so that a crash or a full disk never leaves half of one."""
+"""Reading files within a limit, and writing them so that a crash never leaves half of one."""
 
 import os
 import uuid
@@ -7,7 +7,20 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from hybrid_ssm.errors import naming
+from hybrid_ssm.errors import InputError, naming
+
+LARGEST_FILE = 2_000_000_000  # bytes
+
+
+def read_bytes(path: Path | str, limit: int = LARGEST_FILE) -> bytes:
+    """A file's content, unless it is larger than ``limit``."""
+    with naming(path), Path(path).open("rb") as file:
+        size = os.fstat(file.fileno()).st_size
+        # A pipe has no size, and may have no end.
+        content = file.read(size or limit + 1) if size <= limit else b""
+        if max(size, len(content)) > limit:
+            raise InputError(f"larger than the limit, {limit // 10**6} MB")
+    return content
 
 
 @contextmanager
@@ -27,6 +40,11 @@ def atomic_write(path: Path | str) -> Iterator[BinaryIO]:
             raise OSError(error.errno, error.strerror or str(error), str(path)) from error
         finally:
             partial.unlink(missing_ok=True)
+
+
+def unfinished_files(folder: Path) -> list[Path]:
+    """What writers that were killed have left in a folder."""
+    return list(folder.glob(".*.partial"))
 
 
 def write_text(path: Path | str, text: str) -> None:
