@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from difflib import get_close_matches
 from importlib import import_module
 from importlib.util import find_spec
+from pkgutil import iter_modules
 from typing import Any, TypeVar
 
 from hybrid_ssm.errors import InputError
@@ -41,23 +42,33 @@ def require(condition: bool, name: str, expected: str, value: object) -> None:
 
 def suggestion(word: str, known: list[str]) -> str:
     """The end of a message about an unknown word: the nearest known one, or all of them."""
-    near = get_close_matches(word, known, n=1)
-    return f"did you mean {near[0]!r}?" if near else f"choose from {', '.join(known)}"
+    folded = {name.casefold(): name for name in known}
+    # A setting's own name, given without its section or under the wrong one, counts as nearest.
+    ending = "." + word.casefold().rpartition(".")[2]
+    near = [name for name in folded if name.endswith(ending)]
+    near = near or get_close_matches(word.casefold(), folded, n=1)
+    if near:
+        return f"did you mean {folded[near[0]]!r}?"
+    return f"choose from {', '.join(known[:30])}{', ...' * (len(known) > 30)}"
 
 
 def find_class(base: type[T], name: str) -> type[T]:
     """The subclass of ``base`` with this ``name``.
 
-    The only module ever imported is the one of that name beside ``base``'s own, so a config or a
-    checkpoint cannot run code from elsewhere.
+    Only the modules beside ``base``'s own are ever imported, so a config or a checkpoint cannot
+    run code from elsewhere.
     """
-    module = f"{base.__module__.rpartition('.')[0]}.{name}"
-    if str(name).isidentifier() and find_spec(module):
-        import_module(module)
+    package = base.__module__.rpartition(".")[0]
+    if str(name).isidentifier() and find_spec(f"{package}.{name}"):
+        import_module(f"{package}.{name}")
     for cls in _descendants(base):
-        if vars(cls).get("name") == name:
+        if name and vars(cls).get("name") == name:
             return cls
-    raise InputError(f"there is no {base.__name__.lower()} named {name!r}")
+    for other in iter_modules(import_module(package).__path__):
+        import_module(f"{package}.{other.name}")
+    known = sorted(vars(cls)["name"] for cls in _descendants(base) if "name" in vars(cls))
+    kind = base.__name__.lower()
+    raise InputError(f"there is no {kind} named {name!r}; {suggestion(str(name), known)}")
 
 
 def _descendants(cls: type[T]) -> Iterator[type[T]]:

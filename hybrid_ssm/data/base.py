@@ -5,10 +5,12 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
 
+import torch
 from lightning import LightningDataModule
 from torch.utils.data import DataLoader
 
 from hybrid_ssm.data.batches import Batch, Batches, Item, Shard, collate
+from hybrid_ssm.data.folders import fingerprint
 from hybrid_ssm.settings import arguments_of, require
 
 
@@ -49,12 +51,13 @@ class DataModule(LightningDataModule):
             "name": self.name,
             "settings": self.settings,
             "root": root and str(Path(root).resolve()),
+            "fingerprint": root and fingerprint(Path(root)),
         }
 
     @cached_property
     def splits(self) -> dict[str, Sequence[Item]]:
-        """The result of `split`."""
-        return self.split()
+        """The result of `split`, in the order ``train``, ``val``, ``test``."""
+        return {"train": [], "val": [], "test": [], **self.split()}
 
     def setup(self, stage: str) -> None:
         _ = self.splits
@@ -85,4 +88,9 @@ class DataModule(LightningDataModule):
             (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
         )
         shard = Shard(batches, self.batch_size, rank, world, self.shuffle and split == "train")
-        return DataLoader(batches, None, sampler=shard, num_workers=self.num_workers)
+        if self.trainer:  # a resumed run starts its first loader before it announces the epoch
+            shard.set_epoch(self.trainer.fit_loop.epoch_progress.current.processed)
+        # With a generator of its own, the loader leaves the system's random numbers alone.
+        return DataLoader(
+            batches, None, sampler=shard, num_workers=self.num_workers, generator=torch.Generator()
+        )

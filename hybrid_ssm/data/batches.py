@@ -46,18 +46,24 @@ class Batches(Dataset):
 
 
 class Shard(DistributedSampler):
-    """One process's batches. Empty ones, not repeated utterances, keep the processes in step."""
+    """One process's share of each batch.
+
+    A step covers the same utterances however many processes there are. Empty shares, not repeated
+    utterances, keep the processes in step.
+    """
 
     def __init__(self, batches: Batches, size: int, rank: int, world: int, shuffle: bool) -> None:
         super().__init__(batches, world, rank, shuffle)
         self.count, self.size = len(batches), size
 
     def __len__(self) -> int:
-        return math.ceil(self.count / (self.size * self.num_replicas))
+        return math.ceil(self.count / self.size)
 
     def __iter__(self) -> Iterator[list[int]]:
         order = np.arange(self.count)
         if self.shuffle:
             np.random.default_rng(self.epoch).shuffle(order)
-        mine = order[self.rank :: self.num_replicas].tolist()
-        return (mine[step * self.size : (step + 1) * self.size] for step in range(len(self)))
+        for start in range(0, self.count, self.size):
+            # The deal goes on where the last batch's ended, so that no process is always idle.
+            first = start + (self.rank - start) % self.num_replicas
+            yield order[first : start + self.size : self.num_replicas].tolist()

@@ -1,5 +1,7 @@
 """Finding a corpus's files in a folder, nested or flat."""
 
+import hashlib
+import os
 from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -32,6 +34,12 @@ def find_files(root: Path, suffixes: Collection[str]) -> list[Path]:
         if path.suffix.lower() in suffixes
         and not any(part.startswith(".") for part in path.relative_to(root).parts)
     )
+
+
+def fingerprint(root: Path) -> str:
+    """A digest of the names of the files under ``root``, which knows a corpus that has moved."""
+    stems = {path.stem for path in root.rglob("[!.]*") if path.is_file()}
+    return hashlib.sha256(os.fsencode("/".join(sorted(stems)))).hexdigest()[:16]
 
 
 def find_recordings(root: Path) -> tuple[list[Recording], list[Path]]:

@@ -51,11 +51,14 @@ class System(LightningModule):
         """Make the parameters, for the data that a datamodule's ``describe`` tells of."""
         raise NotImplementedError
 
+    def check(self, datamodule: Any) -> None:
+        """Raise one `InputError` that names every utterance which this system cannot use."""
+
     def initialise(self, sample: list[Batch]) -> None:
         """Set the starting point from some of the training utterances, one to a batch."""
 
     def make_metric(self) -> Metric:
-        """A metric whose ``compute`` gives named scores; ``"rmse/tt_x"`` is a part of ``"rmse"``."""
+        """A metric that computes named scores; ``"rmse/tt_x"`` is a part of ``"rmse"``."""
         raise NotImplementedError
 
     def assess(self, batch: Batch) -> None:
@@ -93,10 +96,18 @@ class System(LightningModule):
 
     def setup(self, stage: str) -> None:
         datamodule = self.trainer.datamodule  # type: ignore[attr-defined]
-        if not hasattr(self, "metric"):
-            self.adopt(plain(datamodule.describe()))
+        if datamodule is None:
+            raise InputError("a system learns from a datamodule: pass one to the trainer")
+        self.meet(datamodule)
         if stage == "fit":
             self.data = datamodule.identity()
+
+    def meet(self, datamodule: Any) -> None:
+        """Take shape for a datamodule that is set up, and check that its data can be used."""
+        if not hasattr(self, "metric"):
+            _rewind_random_numbers()
+            self.adopt(plain(datamodule.describe()))
+        self.check(datamodule)
 
     def adopt(self, description: dict[str, Any]) -> None:
         """Take shape for the data described."""
@@ -107,8 +118,12 @@ class System(LightningModule):
     def on_fit_start(self) -> None:
         if not self.progress:
             sample = self.trainer.datamodule.sample(self.sample_frames)  # type: ignore[attr-defined]
-            self.initialise(self.trainer.strategy.batch_to_device(sample))
+            _rewind_random_numbers()
             self.progress = {"seed": torch.initial_seed(), "stopped": False}
+            self.initialise(self.trainer.strategy.batch_to_device(sample))
+            if self.trainer.world_size > 1:
+                # Machines round differently, and a clustering can make much of that.
+                self.load_state_dict(self.trainer.strategy.broadcast(self.state_dict()))
         self.trainer.should_stop = self.progress["stopped"]
 
     def on_train_epoch_start(self) -> None:
@@ -176,7 +191,7 @@ class System(LightningModule):
         return self.conclude(stage, scores)
 
     def _keep_best(self, scores: dict[str, float]) -> dict[str, float]:
-        """Remember the best parameters, or go back to them and stop. Returns the scores in force."""
+        """Remember the best parameters, or go back to them and stop. Returns their scores."""
         best = self.progress.get("best")
         if not best or scores[self.monitor] < best["scores"][self.monitor]:
             state = {name: value.clone() for name, value in self.state_dict().items()}
@@ -188,3 +203,8 @@ class System(LightningModule):
             self.progress["stopped"] = self.trainer.should_stop = True
             return best["scores"]
         return scores
+
+
+def _rewind_random_numbers() -> None:
+    """Go back to the seed, so that the start depends on nothing that ran before it."""
+    torch.manual_seed(torch.initial_seed())
