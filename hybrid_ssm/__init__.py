@@ -10,11 +10,13 @@ __version__ = "0.1.0"
 _PUBLIC = {
     "errors": ["InputError", "NumericalError"],
     "inference.extended": ["extended_filter", "extended_smoother"],
+    "inference.forecasting": ["Forecast", "forecast"],
     "inference.hmm": ["forward_backward", "viterbi"],
     "inference.kalman": ["kalman_filter", "kalman_smoother"],
     "inference.models": ["LinearGaussian", "Switching"],
     "inference.nonlinear": ["NonlinearGaussian"],
     "inference.posterior": ["Posterior"],
+    "inference.sampling": ["Sample", "sample"],
     "inference.switching": ["gpb2_filter", "gpb2_smoother", "imm_filter", "imm_smoother"],
     "inference.unscented": ["unscented_filter", "unscented_smoother"],
     "systems.checkpoint": ["load"],

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Integral
 from typing import Any, Literal, NoReturn
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from hybrid_ssm.errors import InputError, NumericalError
 from hybrid_ssm.inference.gaussian import eye_like, occurs, symmetrize
+from hybrid_ssm.settings import require
 
 Kind = Literal["finite", "covariance", "probabilities", "weights", "logarithms"]
 
@@ -37,6 +39,12 @@ def refuse(name: str, expected: str, got: str, where: Tensor) -> NoReturn:
     """Raise the error for an argument, with the first index at which ``where`` is true."""
     index = where.nonzero()[0].tolist()
     raise InputError(f"{name}: expected {expected}, got {got}" + (f" at {index}" if index else ""))
+
+
+def require_count(name: str, value: Any, least: int = 1) -> None:
+    """Refuse anything but a whole number of ``least`` or more."""
+    whole = isinstance(value, Integral)
+    require(whole and value >= least, name, f"a whole number, {least} or more", value)
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from hybrid_ssm.inference.gaussian import Affine, eye_like, matvec
 from hybrid_ssm.inference.models import LinearGaussian
 from hybrid_ssm.inference.nonlinear import Map, NonlinearGaussian, infer, weights
 from hybrid_ssm.inference.posterior import Posterior
+from hybrid_ssm.inference.recursion import NO_ROOTS
 from hybrid_ssm.inference.roots import Belief
 
 
@@ -88,7 +89,7 @@ def _infer(
     model = NonlinearGaussian.of(model)
     frames = Frames.read(y, lengths, model.R.shape[-1])
     kernel: Any = getattr(model.h, "run_native", None)
-    obstacle = "it has no square-root form" if square_root else None
+    obstacle = NO_ROOTS if square_root else None
     if callable(model.f) or not kernel:
         obstacle = "it needs a matrix for f and an MLPObservation for h"
     tensors = [value for value in vars(model).values() if isinstance(value, Tensor)]

@@ -11,7 +11,7 @@ from hybrid_ssm.inference.arguments import Frames
 from hybrid_ssm.inference.gaussian import Gaussian
 from hybrid_ssm.inference.models import LinearGaussian, expect_model
 from hybrid_ssm.inference.posterior import Posterior
-from hybrid_ssm.inference.recursion import SINGULAR, per_frame, recurse
+from hybrid_ssm.inference.recursion import NO_ROOTS, SINGULAR, per_frame, recurse
 
 
 def kalman_filter(
@@ -20,6 +20,7 @@ def kalman_filter(
     lengths: Any = None,
     *,
     full_covs: bool = True,
+    square_root: bool = False,
     backend: native.Backend = None,
 ) -> Posterior:
     """The belief about each frame's state, given the frames up to it.
@@ -29,9 +30,11 @@ def kalman_filter(
         y: ``(B, T, m)``; NaN marks a missing channel.
         lengths: ``(B,)``, the frames in each sequence. What follows them is ignored.
         full_covs: if false, keep only the variances.
+        square_root: carry the covariances' roots, for ill-conditioned models. Runs on torch.
         backend: ``"torch"`` or ``"native"``; by default native wherever it can serve.
     """
-    return _infer(model, y, lengths, backend, smoothed=False, full_covs=full_covs, lag_one=False)
+    options = {"smoothed": False, "full_covs": full_covs, "lag_one": False}
+    return _infer(model, y, lengths, square_root, backend, options)
 
 
 def kalman_smoother(
@@ -41,21 +44,29 @@ def kalman_smoother(
     *,
     full_covs: bool = True,
     lag_one: bool = False,
+    square_root: bool = False,
     backend: native.Backend = None,
 ) -> Posterior:
     """The belief about each frame's state, given the whole sequence.
 
     Arguments as for `kalman_filter`. With ``lag_one`` the result has ``cross_covs``.
     """
-    return _infer(model, y, lengths, backend, smoothed=True, full_covs=full_covs, lag_one=lag_one)
+    options = {"smoothed": True, "full_covs": full_covs, "lag_one": lag_one}
+    return _infer(model, y, lengths, square_root, backend, options)
 
 
 def _infer(
-    model: LinearGaussian, y: Any, lengths: Any, backend: native.Backend, **options: bool
+    model: LinearGaussian,
+    y: Any,
+    lengths: Any,
+    square_root: bool,
+    backend: native.Backend,
+    options: dict[str, bool],
 ) -> Posterior:
     expect_model("model", model, LinearGaussian)
     frames = Frames.read(y, lengths, model.H.shape[-2])
-    if native.chosen(backend, frames.values, *vars(model).values()):
+    obstacle = NO_ROOTS if square_root else None
+    if native.chosen(backend, frames.values, *vars(model).values(), obstacle=obstacle):
         if frames.values.dtype == torch.float32:
             # The kernel gives up as soon as float32 loses too many digits.
             with suppress(NumericalError):
@@ -64,7 +75,8 @@ def _infer(
     p = model.expanded(frames)
     steps, sensors = per_frame(p["F"], p["u"], p["Q"]), per_frame(p["H"], p["d"], p["R"])
     prior = Gaussian(p["m0"], p["P0"])
-    return recurse(frames, prior, lambda t, _: steps[t], lambda t, _: sensors[t], **options)
+    maps = (lambda t, _: steps[t]), (lambda t, _: sensors[t])
+    return recurse(frames, prior, *maps, square_root=square_root, **options)
 
 
 def _native(

@@ -31,7 +31,9 @@ def interact(belief: Mixture, log_A: Tensor, dynamics: Affine) -> Mixture:
 
 def observe(belief: Mixture, y: Tensor, sensor: Affine) -> Mixture:
     """Condition every mode on ``y (B, m)``. The weights are left unnormalised."""
-    state, log_density = update(Gaussian(belief.mean, belief.cov), y[:, None], *sensor)
+    # A mode that has no probability sees nothing, so that it cannot fail.
+    seen = torch.where(logarithms.impossible(belief.log_probs)[..., None], torch.nan, y[:, None])
+    state, log_density = update(Gaussian(belief.mean, belief.cov), seen, *sensor)
     return Mixture(*state, belief.log_probs + log_density)
 
 

@@ -11,6 +11,7 @@ from hybrid_ssm.inference.arguments import Frames, Kind, as_tensor
 
 # Each parameter's own dimensions: n is the state's size and m the observation's.
 SHAPES = {"F": "nn", "u": "n", "Q": "nn", "H": "mn", "d": "m", "R": "mm", "m0": "n", "P0": "nn"}
+PRIOR = ("m0", "P0")
 
 
 def shaped(name: str, value: Any, *own: int) -> Tensor:
@@ -39,8 +40,7 @@ def expand(
 ) -> Tensor:
     """One of the parameters in `SHAPES`, checked, with all its leading dimensions."""
     kind: Kind = "covariance" if name in ("Q", "R", "P0") else "finite"
-    timed = name not in ("m0", "P0")
-    rank = len(SHAPES[name])
+    rank, timed = len(SHAPES[name]), name not in PRIOR
     return frames.parameter(name, value, rank, kind, timed=timed, modes=modes, dtype=dtype)
 
 

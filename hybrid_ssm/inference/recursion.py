@@ -16,6 +16,7 @@ from hybrid_ssm.inference.roots import Belief
 Linearise = Callable[[int, Belief], Affine]
 
 SINGULAR = "the observation's predicted covariance is singular, or a value overflowed"
+NO_ROOTS = "it has no square-root form"
 
 
 class Algebra(NamedTuple):

@@ -19,7 +19,7 @@ _CHUNK = 1 << 19  # products held at once, so that they stay in the cache
 
 
 def moments(z: Tensor, weights: Tensor | None = None) -> Tensor:
-    """Moments ``(K, D + 1, D + 1)`` of ``z (N, D)`` under ``weights (N, K)``; by default one mode."""
+    """Moments ``(K, D + 1, D + 1)`` of ``z (N, D)`` under ``weights (N, K)``, or of one mode."""
     weights = z.new_ones(len(z), 1) if weights is None else weights
     rows, columns = _triangle(z.shape[1] + 1, z)
     packed = z.new_zeros(len(rows), weights.shape[1])
@@ -92,7 +92,7 @@ def _triangle(size: int, like: Tensor) -> tuple[Tensor, ...]:
 
 
 def _products(z: Tensor) -> Iterator[tuple[slice, Tensor]]:
-    """Runs of samples, each with the lower triangle of ``(1, z) (1, z)'`` as ``(products, run)``."""
+    """Runs of samples, with the lower triangle of ``(1, z) (1, z)'`` as ``(products, run)``."""
     size = z.shape[1] + 1
     count = size * (size + 1) // 2
     step = max(256, _CHUNK // count)

@@ -20,7 +20,7 @@ class AffineBank(nn.Module):
         self.register_buffer("noise", torch.eye(outputs, dtype=torch.float64).repeat(K, 1, 1))
 
     def forward(self) -> Affine:
-        """``matrix (K, outputs, inputs)``, ``offset (K, outputs)``, ``noise (K, outputs, outputs)``."""
+        """The maps, with the leading dimension ``(K,)``."""
         return Affine(self.matrix, self.offset, self.noise)
 
     def assign(self, maps: Affine) -> None:
