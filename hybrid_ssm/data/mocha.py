@@ -1,11 +1,13 @@
 """Speech with articulography, in the layout of MOCHA-TIMIT."""
 
+import sys
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
+from lightning.pytorch.utilities import rank_zero_only
 
 from hybrid_ssm.data.base import DataModule
 from hybrid_ssm.data.batches import Item
@@ -13,10 +15,12 @@ from hybrid_ssm.data.cache import Stored, cached, prepare_all
 from hybrid_ssm.data.download import MOCHA_URL, download_mocha
 from hybrid_ssm.data.drift import drift
 from hybrid_ssm.data.folders import Recording, find_recordings
+from hybrid_ssm.data.shifts import SHIFT_LIMIT, describe_shifts, find_shifts, mean_position
 from hybrid_ssm.data.splits import Selection, divide
 from hybrid_ssm.data.trajectories import moving_channels, resample
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.features.mfcc import MFCC
+from hybrid_ssm.features.self_supervised import RATE, Embedding, SelfSupervised
 from hybrid_ssm.formats.articulography import read_articulation
 from hybrid_ssm.formats.audio import read_audio
 from hybrid_ssm.formats.labels import read_labels
@@ -27,7 +31,8 @@ class MochaDataModule(DataModule):
     """A folder of audio files, each with an articulograph recording of the same stem.
 
     An utterance has ``name``, ``audio`` (its path), ``features (T, D)``, ``positions (T, C)`` in
-    mm with NaN where a coil is lost, and ``segments``, its phone labels or None.
+    mm with NaN where a coil is lost, ``segments`` and ``labels`` (its phones and their file, or
+    None), and with a self-supervised model ``embedding (T, E)``.
 
     Args:
         root: the folder, nested or flat.
@@ -36,7 +41,10 @@ class MochaDataModule(DataModule):
         held_out: that share.
         channels: the channels to learn, by name; by default all but the reference coils.
         front_end: the acoustic features.
+        ssl: a self-supervised model that gives further features.
         cutoff: positions are low-passed at this frequency, in Hz.
+        shift_limit: move back the coils that sit over this many mm from their usual place in some
+            utterances; 0 leaves them.
         drift_span: remove the coils' drift, smoothed over this many utterances; 0 leaves it in.
         max_mismatch: by how many seconds audio and articulography may differ in length.
         download: fetch this speaker of MOCHA-TIMIT into a folder under ``root``, and use that.
@@ -55,7 +63,9 @@ class MochaDataModule(DataModule):
         held_out: float = 0.1,
         channels: list[str] | None = None,
         front_end: MFCC = MFCC(),
+        ssl: SelfSupervised = SelfSupervised(),  # noqa: B008
         cutoff: float = 20.0,
+        shift_limit: float = SHIFT_LIMIT,
         drift_span: float = 0.0,
         max_mismatch: float = 0.5,
         download: Literal["fsew0", "msak0", "maps0"] | None = None,
@@ -68,11 +78,16 @@ class MochaDataModule(DataModule):
             raise InputError("data.root: give a folder of audio and .ema files, as --data.root DIR")
         require(0 <= held_out < 0.5, "held_out", "a share below 0.5", held_out)
         require(cutoff > 0, "cutoff", "a frequency above 0", cutoff)
+        require(shift_limit >= 0, "shift_limit", "0 or more mm", shift_limit)
+        if ssl.model:
+            require(front_end.rate == RATE, "front_end.rate", f"{RATE} with ssl", front_end.rate)
         require(drift_span >= 0, "drift_span", "0 or more", drift_span)
         self.root = Path(root, download or "")
         self.test, self.val, self.held_out = test, val, held_out
         self.chosen_channels, self.front_end, self.cutoff = channels, front_end, cutoff
         self.drift_span, self.max_mismatch = drift_span, max_mismatch
+        self.ssl, self.shift_limit = ssl.anchored(), shift_limit
+        self.settings["ssl"] = plain(self.ssl)
         self.download, self.download_url = download, download_url
 
     def prepare_data(self) -> None:
@@ -80,7 +95,13 @@ class MochaDataModule(DataModule):
             download_mocha(self.download, self.root.parent, self.download_url)
 
     def describe(self) -> dict[str, Any]:
-        return {"channels": self.channels, "front_end": plain(self.front_end)}
+        phones = {segment.phone for item in self.utterances for segment in item["segments"] or []}
+        return {
+            "channels": self.channels,
+            "front_end": plain(self.front_end),
+            "ssl": self._ssl,
+            "phones": sorted(phones),
+        }
 
     @cached_property
     def channels(self) -> list[str]:
@@ -101,47 +122,73 @@ class MochaDataModule(DataModule):
     def utterances(self) -> list[Stored]:
         """The whole corpus, checked, in the order of its names."""
         recordings, orphans = self._found
-        _ = self.channels
+        _ = self.channels, self._ssl
         return prepare_all(
             self._prepare, recordings, [f"{p}: no audio of this stem" for p in orphans]
         )
 
     def split(self) -> dict[str, Sequence[Item]]:
-        items: Sequence[Item] = self.utterances
+        items = self.utterances
         names = [item["name"] for item in items]
         splits = divide(names, self.test, self.val, self.held_out, bool(self.trained_on))
-        if self.drift_span and splits["train"]:
-            means = np.array(
-                [np.ma.masked_invalid(i["positions"]).mean(0).filled(np.nan) for i in items]
-            )
-            offsets = drift(means, splits["train"], self.drift_span)
-            items = [
-                _Shifted(item, offset)
-                for item, offset in zip(self.utterances, offsets, strict=True)
+        # No held-out articulography has a say in the offsets, not even in its own.
+        known = splits["train"] or sorted(set(range(len(items))) - set(splits["test"]))
+        offsets = np.zeros_like(self._means)
+        if self.shift_limit:
+            offsets = find_shifts(self._means, self.shift_limit, known)
+            self._tell_of_shifts(names, offsets)
+        if self.drift_span and known:
+            offsets = offsets + drift(self._means - offsets, known, self.drift_span)
+        return {
+            split: [
+                _Shifted(items[i], offsets[i]) if offsets[i].any() else items[i] for i in chosen
             ]
-        return {split: [items[index] for index in indices] for split, indices in splits.items()}
+            for split, chosen in splits.items()
+        }
 
     @cached_property
     def _found(self) -> tuple[list[Recording], list[Path]]:
         return find_recordings(self.root)
 
+    @cached_property
+    def _means(self) -> np.ndarray:
+        return np.array([mean_position(item["positions"]) for item in self.utterances])
+
+    @cached_property
+    def _ssl(self) -> dict[str, Any] | None:
+        return plain(self.ssl) | self.ssl.describe() if self.ssl.model else None
+
+    @rank_zero_only
+    def _tell_of_shifts(self, names: list[str], offsets: np.ndarray) -> None:
+        findings = {
+            "Shifted coils, moved back as the training files show (data.shift_limit)": offsets,
+            "Shifted coils that no training file accounts for, left as they are": find_shifts(
+                self._means - offsets, self.shift_limit
+            ),
+        }
+        for heading, shifts in findings.items():
+            if lines := describe_shifts(names, self.channels, shifts):
+                print(f"{heading}:", *lines, sep="\n  ", file=sys.stderr)
+
     def _prepare(self, recording: Recording) -> Stored:
         audio, articulation = recording.audio, recording.articulation
         if articulation is None:
-            raise InputError(f"{audio}: no .ema file of this stem")
+            raise InputError(f"{audio}: no articulography of this stem")
         return cached(
             [audio, articulation],
-            [self.name, self.front_end, self.channels, self.cutoff, self.max_mismatch],
+            [self.name, self.front_end, self._ssl, self.channels, self.cutoff, self.max_mismatch],
             lambda: self._compute(audio, articulation),
             name=recording.name,
             audio=str(audio),
+            labels=str(recording.labels) if recording.labels else None,
             segments=read_labels(recording.labels) if recording.labels else None,
         )
 
     def _compute(self, audio: Path, articulation: Path) -> dict[str, np.ndarray]:
         with naming(audio):
             samples = read_audio(audio, self.front_end.rate)
-            features = self.front_end(samples)
+            arrays = {"features": self.front_end(samples)}
+            times = self.front_end.times(len(arrays["features"]))
         with naming(articulation):
             track = read_articulation(articulation)
             seconds = len(samples) / self.front_end.rate
@@ -150,11 +197,11 @@ class MochaDataModule(DataModule):
                     f"it lasts {track.times[-1]:.2f} s but its audio {seconds:.2f} s; "
                     "if they do start together, raise data.max_mismatch"
                 )
-            times = self.front_end.times(len(features))
-            return {
-                "features": features,
-                "positions": resample(track, self.channels, times, self.cutoff),
-            }
+            arrays["positions"] = resample(track, self.channels, times, self.cutoff)
+        if self.ssl.model:
+            with naming(audio):
+                arrays["embedding"] = Embedding(self.ssl, samples, times)[:]
+        return arrays
 
 
 class _Shifted(Stored):

@@ -12,6 +12,7 @@ from hybrid_ssm.settings import require
 
 _BLOCK = 2048  # frames whose spectra are held at once
 _FLOOR = 1e-7  # of a band's power, as a share of the level of speech
+_RELEASE = 0.25  # per second: the running level falls by about 1 dB
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class MFCC:
         filters: the number of mel bands.
         low: where the lowest band starts, in Hz.
         high: where the highest band ends, as a share of half the rate. Resamplers differ above 0.9.
+        causal: take the level from the audio so far, not from the whole file. Needs ``deltas`` 0.
     """
 
     rate: int = 16000
@@ -37,6 +39,7 @@ class MFCC:
     filters: int = 26
     low: float = 60.0
     high: float = 0.9
+    causal: bool = False
 
     def __post_init__(self) -> None:
         require(1000 <= self.rate <= 192000, "rate", "1,000 to 192,000 Hz", self.rate)
@@ -46,6 +49,7 @@ class MFCC:
         require(self.deltas in (0, 1, 2), "deltas", "0, 1 or 2", self.deltas)
         require(0 < self.high <= 1, "high", "a share of half the rate", self.high)
         require(0 <= self.low < self.high * self.rate / 2, "low", "less than high", self.low)
+        require(not (self.causal and self.deltas), "deltas", "0 when causal", self.deltas)
 
     @property
     def size(self) -> int:
@@ -69,7 +73,10 @@ class MFCC:
     def __call__(self, samples: np.ndarray) -> np.ndarray:
         """Features ``(T, size)`` of ``samples (N,)``."""
         power = self.band_power(samples)
-        parts = [self.to_cepstra(power / speech_level(power.mean(1)))]
+        level = speech_level(power.mean(1))  # refuses silence, which has no level
+        if self.causal:
+            return self.running_cepstra(power)[0]
+        parts = [self.to_cepstra(power / level)]
         for _ in range(self.deltas):
             parts.append(slopes(parts[-1]))
         return np.hstack(parts)
@@ -90,6 +97,13 @@ class MFCC:
     def to_cepstra(self, power: np.ndarray) -> np.ndarray:
         """Cepstra ``(T, cepstra)`` of band powers ``(T, filters)`` relative to speech's level."""
         return fft.dct(np.log(power + _FLOOR), norm="ortho")[:, : self.cepstra]
+
+    def running_cepstra(self, power: np.ndarray, peak: float = 0.0) -> tuple[np.ndarray, float]:
+        """Cepstra of ``(T, filters)`` relative to a slowly falling peak, and its last value."""
+        fall = _RELEASE * self.shift * np.arange(len(power) + 1)
+        loudness = np.log(np.append(peak, power.mean(1)).clip(1e-30))
+        peaks = np.exp(np.maximum.accumulate(loudness + fall) - fall)[1:]
+        return self.to_cepstra(power / peaks[:, None]), float(peaks[-1])
 
     @property
     def _fft_size(self) -> int:
