@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid_ssm import native
 from hybrid_ssm.errors import InputError, NumericalError
 from hybrid_ssm.inference.gaussian import eye_like, occurs, symmetrize
 from hybrid_ssm.settings import require
@@ -72,7 +73,7 @@ class Frames:
             expected = f"(batch, frames, {width or 'channels'}), none of them empty"
             raise InputError(f"{name}: expected the shape {expected}, got {tuple(y.shape)}")
         B, T, _ = y.shape
-        complete = not y.is_meta and bool(y.detach().sum().isfinite())
+        complete = native.screen(y) or (not y.is_meta and bool(y.detach().sum().isfinite()))
         if lengths is None:
             return cls(y, torch.full((B,), T, device=y.device), False, complete)
         lengths = as_tensor("lengths", lengths)
@@ -147,8 +148,10 @@ class Frames:
         value = value.to(self.values.device, dtype or self.precision)
         if timed and self.ragged and value.shape[1] > 1 and value.shape[0] > 1:
             value = torch.where(self.valid[(..., *[None] * (value.ndim - 2))], value, value[:, :1])
-        value = _checked(name, value, kind, len(given), len(shape))
-        return value.contiguous().expand(*wanted, *own)
+        value = value.contiguous()
+        if not (kind in ("finite", "covariance") and native.screen(value, kind == "covariance")):
+            value = _checked(name, value, kind, len(given), len(shape))
+        return value.expand(*wanted, *own)
 
 
 def _checked(name: str, value: Tensor, kind: Kind, given: int, leading: int) -> Tensor:
@@ -159,7 +162,7 @@ def _checked(name: str, value: Tensor, kind: Kind, given: int, leading: int) -> 
             if leading > given and shown.shape[dim] == 1:
                 shown, leading = shown.squeeze(dim), leading - 1
         check(name, shown, kind)
-    return symmetrize(value) if kind == "covariance" else value
+    return symmetrize(value).contiguous() if kind == "covariance" else value
 
 
 def check(name: str, value: Tensor, kind: Kind) -> None:

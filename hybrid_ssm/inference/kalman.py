@@ -1,6 +1,7 @@
 """The Kalman filter and the Rauch-Tung-Striebel smoother."""
 
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import torch
@@ -93,13 +94,15 @@ def _native(
     shared = not any(parameters[name].stride(0) for name in ("F", "Q", "H", "R", "P0"))
     alike = shared and frames.complete and not frames.ragged
     distinct = 1 if alike else B
-    outputs = {"means": native.zeros(B, T, n, dtype=dtype), "log_likelihood": native.zeros(B)}
+    blank = partial(native.zeros if frames.ragged else native.empty, dtype=dtype)
+    outputs = {"means": blank(B, T, n), "log_likelihood": native.empty(B)}
     if full_covs:
-        outputs["covs"] = native.zeros(distinct, T, n, n, dtype=dtype)
+        outputs["covs"] = blank(distinct, T, n, n)
     else:
-        outputs["variances"] = native.zeros(distinct, T, n, dtype=dtype)
+        outputs["variances"] = blank(distinct, T, n)
     if lag_one:
-        outputs["cross_covs"] = native.zeros(distinct, T, n, n, dtype=dtype)
+        outputs["cross_covs"] = blank(distinct, T, n, n)
+        outputs["cross_covs"][:, 0] = 0
     y = frames.values.to(dtype).contiguous()
     settings = {"smooth": smoothed, "alike": alike}
     native.run("kalman", SINGULAR, y=y, lengths=frames.lengths, **settings, **parameters, **outputs)

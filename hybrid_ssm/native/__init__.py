@@ -1,6 +1,9 @@
 """The compiled core: choosing it, and calling its kernels on CPU tensors."""
 
+import ctypes
+import multiprocessing
 import os
+import sys
 import warnings
 from functools import cache
 from importlib import import_module
@@ -15,6 +18,9 @@ from torch import Tensor
 from hybrid_ssm.errors import InputError, NumericalError
 
 Backend = Literal["torch", "native"] | None
+
+# OpenMP's threads do not survive a fork, so a child process starts threads of its own.
+_FIRST_PROCESS = None if multiprocessing.parent_process() else os.getpid()
 
 
 @cache
@@ -58,6 +64,24 @@ def zeros(*shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
     return torch.from_numpy(np.zeros(shape, str(dtype).removeprefix("torch.")))
 
 
+def empty(*shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
+    """An output that a kernel will fill completely."""
+    return torch.from_numpy(np.empty(shape, str(dtype).removeprefix("torch.")))
+
+
+def screen(values: Tensor, covariances: bool = False) -> bool:
+    """A quick test: true only if all values are finite, and exactly symmetric and positive
+    definite if they are ``covariances (..., n, n)``. False also where the core cannot tell.
+    """
+    plain = values.dtype in (torch.float64, torch.float32) and values.is_contiguous()
+    if not (plain and instruction_sets()) or _obstacle([values]):
+        return False
+    passed, size = np.zeros(1, np.int64), values.shape[-1] if covariances else 0
+    arrays = {"values": values.numpy(force=True).reshape(-1), "passed": passed}
+    _module(instruction_set()).run("screen", arrays, {"size": size}, 1, 0)
+    return bool(passed[0])
+
+
 def run(kernel: str, failure: str, **arguments: Tensor | float | None) -> None:
     """Run a kernel, which fills its outputs in place.
 
@@ -71,7 +95,8 @@ def run(kernel: str, failure: str, **arguments: Tensor | float | None) -> None:
             arrays[name] = value.numpy(force=True)
         elif value is not None:
             numbers[name] = float(value)
-    where = _module(instruction_set()).run(kernel, arrays, numbers, torch.get_num_threads())
+    threads = torch.get_num_threads(), _team() if os.getpid() == _FIRST_PROCESS else 0
+    where = _module(instruction_set()).run(kernel, arrays, numbers, *threads)
     if where:
         raise NumericalError(f"sequence {where[0]}, frame {where[1]}: {failure}")
 
@@ -87,6 +112,13 @@ def _obstacle(tensors: list[Tensor]) -> str | None:
     if torch._C._are_functorch_transforms_active():
         return "it does not run under torch.func"
     return None
+
+
+@cache
+def _team() -> int:
+    """The address of the function that runs work on torch's OpenMP threads, or 0."""
+    start = sys.platform == "linux" and getattr(ctypes.CDLL(None), "GOMP_parallel", None)
+    return (ctypes.cast(start, ctypes.c_void_p).value or 0) if start else 0
 
 
 @cache

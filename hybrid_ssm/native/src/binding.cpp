@@ -3,7 +3,25 @@
 #include <nanobind/ndarray.h>
 #include <nanobind/stl/string.h>
 
+#include <system_error>
+#include <thread>
+
 #include "kernel.hpp"
+
+// After each of torch's operations its threads spin for some milliseconds. Threads of our own would
+// have to share the cores with them, so we borrow torch's where we can.
+void ssm::Call::together(void (*body)(void*), void* data, Index most) const {
+    const Index wanted = std::min<Index>(threads, most);
+    if (team && wanted > 1) return team(body, data, unsigned(threads), 0);
+    std::vector<std::thread> helpers;
+    try {
+        for (Index i = 1; i < wanted; ++i) helpers.emplace_back(body, data);
+    } catch (const std::system_error&) {
+        // The system has no more threads to give: those we have do all the jobs.
+    }
+    body(data);
+    for (auto& helper : helpers) helper.join();
+}
 
 namespace nb = nanobind;
 using Buffer = nb::ndarray<nb::ro, nb::device::cpu>;
@@ -24,9 +42,11 @@ static std::pair<char, ssm::Array<char>> describe(const std::string& name, const
 }
 
 // Returns None, or the (sequence, frame) of a breakdown.
-static nb::object run(const std::string& kernel, nb::dict arrays, nb::dict numbers, int threads) {
+static nb::object run(const std::string& kernel, nb::dict arrays, nb::dict numbers, int threads,
+                      std::uintptr_t team) {
     ssm::Call call;
     call.threads = threads;
+    call.team = reinterpret_cast<decltype(call.team)>(team);
     for (auto [key, value] : arrays) {
         const auto name = nb::cast<std::string>(key);
         call.arrays[name] = describe(name, nb::cast<Buffer>(value, false));

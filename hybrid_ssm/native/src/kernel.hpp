@@ -8,7 +8,6 @@
 #include <mutex>
 #include <stdexcept>
 #include <string>
-#include <thread>
 #include <vector>
 
 #include "simd.hpp"
@@ -46,6 +45,8 @@ struct Call {
     std::map<std::string, std::pair<char, Array<char>>> arrays;
     std::map<std::string, double> numbers;
     int threads = 1;
+    // GOMP_parallel of the OpenMP runtime that torch has loaded, or null.
+    void (*team)(void (*body)(void*), void* data, unsigned threads, unsigned flags) = nullptr;
 
     template <class T> bool holds(const std::string& name) const {
         return arrays.count(name) && arrays.at(name).first == type_code<T>;
@@ -73,8 +74,6 @@ struct Call {
 
     // Run jobs 0 .. count-1. Each thread calls make_worker() once, then worker(job) for its share.
     // If jobs throw, the lowest one's exception is rethrown.
-    //
-    // Threads live for one call only, so there is no pool for a fork to break.
     template <class F> void parallel(Index count, F make_worker) const {
         std::atomic<Index> next{0};
         std::mutex mutex;
@@ -83,24 +82,23 @@ struct Call {
         auto work = [&] {
             Index job = -1;
             try {
+                if ((job = next++) >= count) return;
                 auto worker = make_worker();
-                while ((job = next++) < count) worker(job);
+                do worker(job);
+                while ((job = next++) < count);
             } catch (...) {
                 next = count;
                 const std::lock_guard<std::mutex> lock(mutex);
                 if (job < failed_job) failed_job = job, error = std::current_exception();
             }
         };
-        std::vector<std::thread> helpers;
-        try {
-            for (Index i = 1; i < std::min<Index>(threads, count); ++i) helpers.emplace_back(work);
-        } catch (const std::system_error&) {
-            // The system has no more threads to give: those we have do all the jobs.
-        }
-        work();
-        for (auto& helper : helpers) helper.join();
+        together([](void* job) { (*static_cast<decltype(work)*>(job))(); }, &work, count);
         if (error) std::rethrow_exception(error);
     }
+
+private:
+    // Run body(data) on each of at most `most` threads.
+    void together(void (*body)(void*), void* data, Index most) const;
 };
 
 using Kernel = void (*)(const Call&);

@@ -10,7 +10,7 @@ namespace ssm {
 template <class T> struct LinearProblem {
     Array<const T> F, u, Q, H, d, R, m0, P0, y;
     Array<const Index> lengths;
-    Array<T> means, covs, variances; // zeroed; the caller passes covs or variances
+    Array<T> means, covs, variances; // zeroed if ragged; the caller passes covs or variances
     Array<double> log_likelihood;
     Index batch, n, m;
     bool smooth;

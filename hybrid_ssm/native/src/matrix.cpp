@@ -88,11 +88,10 @@ void solve_lower(const View<V>& result, const View<V>& factor, const View<V>& ri
     template V cholesky(const View<V>&, Scalar<V>);                                                \
     template void solve_lower(const View<V>&, const View<V>&, const View<V>&);
 
-INSTANTIATE(double)
-INSTANTIATE(float)
-#if PACK_BYTES > 0
 INSTANTIATE(Pack<double>)
 INSTANTIATE(Pack<float>)
+#if PACK_BYTES > 0
+INSTANTIATE(double)
 #endif
 
 } // namespace ssm

@@ -1,6 +1,6 @@
 // Small dense linear algebra on matrices whose elements are packs. No routine depends on the size.
 //
-// V is double, float or a Pack of either. The three unrolled routines are compiled once, in
+// V is double, or a Pack of doubles or floats. The three unrolled routines are compiled once, in
 // matrix.cpp.
 #pragma once
 

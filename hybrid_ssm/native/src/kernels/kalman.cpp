@@ -230,18 +230,18 @@ public:
     }
 };
 
-template <class V> void run(const Call& call, const Problem<Scalar<V>>& problem) {
+template <class V> void run(const Call& call) {
+    const Problem<Scalar<V>> problem(call);
     call.parallel((problem.batch + lanes<V> - 1) / lanes<V>, [&] { return Worker<V>(problem); });
 }
 
-template <class T> void run(const Call& call) {
-    const Problem<T> problem(call);
+} // namespace
+
+KERNEL(kalman) {
+    if (call.holds<float>("y")) run<Pack<float>>(call);
     // With a thread for every sequence, lanes would only multiply the memory.
-    if (problem.batch <= call.threads) run<T>(call, problem);
-    else run<Pack<T>>(call, problem);
+    else if (call.array<const double>("y").shape[0] <= call.threads) run<double>(call);
+    else run<Pack<double>>(call);
 }
 
-} // namespace
 } // namespace ssm
-
-KERNEL(kalman) { call.holds<float>("y") ? ssm::run<float>(call) : ssm::run<double>(call); }
