@@ -1,0 +1,7 @@
+# The hidden dynamic model by EM. Without data.root, on synthetic tokens.
+system: hdm_em
+datamodule: hdm
+model:
+  known: []
+trainer:
+  max_epochs: 100
