@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import zipfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -28,7 +29,7 @@ def cache_folder() -> Path:
 
 
 class Stored(Mapping[str, Any]):
-    """An utterance whose arrays stay on disk until they are asked for; ``extras`` stay in memory."""
+    """An utterance whose arrays stay on disk until asked for; ``extras`` stay in memory."""
 
     def __init__(self, path: Path, **extras: Any) -> None:
         self.path, self.extras = path, extras
@@ -58,11 +59,26 @@ def cached(
             digest.update(hashlib.file_digest(file, "sha256").digest())
     key = digest.hexdigest()
     path = cache_folder() / "features" / key[:2] / f"{key[2:32]}.npz"
-    if not path.exists():
+    if not _is_whole(path):
         arrays = compute()
-        with atomic_write(path) as output:
-            np.savez(output, **arrays)
+        try:
+            with atomic_write(path) as output:
+                np.savez(output, **arrays)
+        except InputError as error:
+            cause = str(error).rpartition(": ")[2]
+            raise InputError(
+                f"{cache_folder()}: {cause}; set HYBRID_SSM_CACHE to another folder"
+            ) from error
     return Stored(path, **extras)
+
+
+def _is_whole(path: Path) -> bool:
+    """We write atomically, but a copied or half-cleaned cache may hold anything."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return archive.testzip() is None
+    except (OSError, EOFError, ValueError, RuntimeError, zipfile.BadZipFile):
+        return False
 
 
 def prepare_all(

@@ -1,8 +1,9 @@
 """Audio files: whatever libsndfile reads, as one channel at the rate asked for."""
 
 import io
+import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,28 +12,45 @@ import soundfile
 import soxr
 
 from hybrid_ssm.errors import InputError, naming
-from hybrid_ssm.files import atomic_write
+from hybrid_ssm.files import atomic_write, read_bytes
+from hybrid_ssm.formats import matlab
+from hybrid_ssm.formats.mview import Mview
 from hybrid_ssm.settings import require
 
 # A file, or (samples, sample rate) with samples of the shape (frames,) or (frames, channels).
 Audio = str | Path | tuple[Any, float]
 
-_BLOCK = 1 << 18
+LONGEST_AUDIO = 10**9  # samples after conversion: 17 hours at 16 kHz
+
+_BLOCK = 1 << 18  # samples of all channels together
 
 
 def read_audio(audio: Audio, rate: int) -> np.ndarray:
     """Samples ``(N,)`` at ``rate``, float32 with full scale at 1, channels averaged."""
+    return _read(audio, rate)[0]
+
+
+def read_original(audio: Audio) -> tuple[np.ndarray, float]:
+    """As `read_audio`, but at the audio's own rate, which comes second."""
+    return _read(audio, None)
+
+
+def _read(audio: Audio, rate: int | None) -> tuple[np.ndarray, Any]:
     if isinstance(audio, tuple) and len(audio) == 2:
-        return _convert([_as_frames(audio[0])], audio[1], rate)
+        return _convert([_as_frames(audio[0])], audio[1], rate), audio[1]
     require(isinstance(audio, str | Path), "audio", "a path or (samples, rate)", type(audio))
-    with naming(audio), Path(audio).open("rb") as file:
+    with naming(audio), Path(audio).open("rb", buffering=0) as file:
         head = file.read(1024)
         file.seek(0)
+        if head.startswith(matlab.SIGNATURE):
+            if not (recording := Mview.among(matlab.parse_matlab(read_bytes(audio)))):
+                raise InputError("a MATLAB file, but not an mview recording with audio")
+            return _read(recording.audio(), rate)
         try:
-            with soundfile.SoundFile(file) as sound:
+            # By descriptor, so that libsndfile goes by the content alone.
+            with soundfile.SoundFile(os.dup(file.fileno())) as sound:
                 _refuse_truncated(sound, head)
-                blocks = sound.blocks(_BLOCK, dtype="float32", always_2d=True)
-                return _convert(blocks, sound.samplerate, rate)
+                return _convert(_blocks(sound), sound.samplerate, rate), sound.samplerate
         except soundfile.LibsndfileError as error:
             raise InputError(f"not readable as audio ({error.error_string.strip('. ')})") from None
 
@@ -58,20 +76,28 @@ def _as_frames(samples: Any) -> np.ndarray:
     return array.astype(np.float32)
 
 
-def _convert(blocks: Iterable[np.ndarray], source_rate: float, rate: int) -> np.ndarray:
+def _blocks(sound: soundfile.SoundFile) -> Iterator[np.ndarray]:
+    """Until the samples end, whatever the header says of their number."""
+    while len(block := sound.read(_BLOCK // sound.channels, "float32", always_2d=True)):
+        yield block
+
+
+def _convert(blocks: Iterable[np.ndarray], source_rate: float, rate: int | None) -> np.ndarray:
     require(1000 <= source_rate <= 1e6, "sample rate", "1,000 to 1,000,000 Hz", source_rate)
-    stream = soxr.ResampleStream(source_rate, rate, 1) if source_rate != rate else None
-    pieces = []
+    stream = soxr.ResampleStream(source_rate, rate, 1) if rate and rate != source_rate else None
+    samples = bytearray()  # grows in place, where joining pieces would need twice the memory
     for block in blocks:
-        if not np.isfinite(block).all():
-            raise InputError("the audio holds NaN or infinite samples")
-        mono = block.mean(1)
-        pieces.append(stream.resample_chunk(mono) if stream else mono)
+        if not (abs(block) < 1e12).all():
+            raise InputError("the audio holds NaN, infinite or absurdly large samples")
+        mono = block.mean(1) if block.size else block.ravel()
+        samples += (stream.resample_chunk(mono) if stream else mono).tobytes()
+        if len(samples) > 4 * LONGEST_AUDIO:
+            raise InputError(f"longer than the limit, {LONGEST_AUDIO:,} samples")
     if stream:
-        pieces.append(stream.resample_chunk(np.zeros(0, np.float32), last=True))
-    if not sum(map(len, pieces)):
+        samples += stream.resample_chunk(np.zeros(0, np.float32), last=True).tobytes()
+    if not samples:
         raise InputError("the audio holds no samples")
-    return np.concatenate(pieces)
+    return np.frombuffer(samples, np.float32)
 
 
 def _refuse_truncated(sound: soundfile.SoundFile, head: bytes) -> None:
