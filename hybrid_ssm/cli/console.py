@@ -24,26 +24,3 @@ class Console(Callback):
             main = [f"{name} {value:.4g}" for name, value in scores.items() if name.count("/") == 1]
             system.print(f"epoch {trainer.current_epoch + 1}:", ", ".join(main))
             self.printed = time.monotonic()
-
-
-def score_table(scores: dict[str, float], stage: str) -> str:
-    """A stage's scores: a column for each, a row for each part, and the whole in the last row."""
-    cells: dict[str, dict[str, str]] = {}
-    for key, value in scores.items():
-        if key.startswith(f"{stage}/"):
-            score, _, part = key.removeprefix(f"{stage}/").partition("/")
-            cells.setdefault(part, {})[score] = (
-                f"{value:.4g}" if abs(value) < 0.1 else f"{value:.3f}"
-            )
-    columns = list(dict.fromkeys(score for row in cells.values() for score in row))
-    rows = [[stage, *columns]]
-    for part in sorted(cells, key=lambda part: not part):
-        rows.append([part or "overall", *(cells[part].get(score, "") for score in columns)])
-    return format_table(rows)
-
-
-def format_table(rows: list[list[str]]) -> str:
-    """Rows of text in aligned columns, the first to the left and the others to the right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows)
-    return "\n".join("  ".join(line).rstrip() for line in lines)

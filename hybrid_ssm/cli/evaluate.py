@@ -27,8 +27,8 @@ def main(arguments: list[str]) -> None:
     if options.out and options.out.exists():
         raise InputError(f"{options.out}: exists already")
 
-    from hybrid_ssm.cli.console import score_table
     from hybrid_ssm.cli.run import Run
+    from hybrid_ssm.cli.tables import score_table
     from hybrid_ssm.systems.checkpoint import load, read_checkpoint, restore
 
     trained = load(options.checkpoint)

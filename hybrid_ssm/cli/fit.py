@@ -11,8 +11,8 @@ from lightning import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from hybrid_ssm.cli.console import score_table
 from hybrid_ssm.cli.run import Run
+from hybrid_ssm.cli.tables import score_table
 from hybrid_ssm.cli.train import CHECKPOINT
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.files import unfinished_files, write_text
