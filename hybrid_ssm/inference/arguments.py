@@ -140,18 +140,27 @@ class Frames:
             options = " or ".join(str((*outer[:i], *inner, *own)) for i in range(len(outer) + 1))
             raise InputError(f"{name}: expected the shape {options}, got {tuple(value.shape)}")
 
+        dtype = dtype or self.precision
+        # Each call to torch counts beside a small kernel, so the usual case makes few.
+        if value.dtype == dtype and value.device == self.values.device and _sound(value, kind):
+            return (value.view(*shape, *own) if given else value).expand(*wanted, *own)
+
         value = value.reshape(*shape, *own)
         if not value.requires_grad and 0 in value.stride():
             value = value[
                 tuple(slice(None if step else 1) for step in value.stride()[: len(shape)])
             ]
-        value = value.to(self.values.device, dtype or self.precision)
+        value = value.to(self.values.device, dtype)
         if timed and self.ragged and value.shape[1] > 1 and value.shape[0] > 1:
             value = torch.where(self.valid[(..., *[None] * (value.ndim - 2))], value, value[:, :1])
         value = value.contiguous()
-        if not (kind in ("finite", "covariance") and native.screen(value, kind == "covariance")):
+        if not _sound(value, kind):
             value = _checked(name, value, kind, len(given), len(shape))
         return value.expand(*wanted, *own)
+
+
+def _sound(value: Tensor, kind: Kind) -> bool:
+    return kind in ("finite", "covariance") and native.screen(value, kind == "covariance")
 
 
 def _checked(name: str, value: Tensor, kind: Kind, given: int, leading: int) -> Tensor:

@@ -68,7 +68,8 @@ def _infer(
     frames = Frames.read(y, lengths, model.H.shape[-2])
     obstacle = NO_ROOTS if square_root else None
     if native.chosen(backend, frames.values, *vars(model).values(), obstacle=obstacle):
-        if frames.values.dtype == torch.float32:
+        # Floats pay only by filling more lanes, so a sequence for each thread gains nothing.
+        if frames.values.dtype == torch.float32 and len(frames.values) > torch.get_num_threads():
             # The kernel gives up as soon as float32 loses too many digits.
             with suppress(NumericalError):
                 return _native(model, frames, torch.float32, **options)
@@ -104,7 +105,7 @@ def _native(
         outputs["cross_covs"] = blank(distinct, T, n, n)
         outputs["cross_covs"][:, 0] = 0
     y = frames.values.to(dtype).contiguous()
-    settings = {"smooth": smoothed, "alike": alike}
+    settings = {"smooth": smoothed, "alike": alike, "complete": frames.complete}
     native.run("kalman", SINGULAR, y=y, lengths=frames.lengths, **settings, **parameters, **outputs)
     return Posterior(
         **{k: v.to(frames.values.dtype).expand(B, *v.shape[1:]) for k, v in outputs.items()}

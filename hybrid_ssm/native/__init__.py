@@ -76,10 +76,9 @@ def screen(values: Tensor, covariances: bool = False) -> bool:
     plain = values.dtype in (torch.float64, torch.float32) and values.is_contiguous()
     if not (plain and instruction_sets()) or _obstacle([values]):
         return False
-    passed, size = np.zeros(1, np.int64), values.shape[-1] if covariances else 0
-    arrays = {"values": values.numpy(force=True).reshape(-1), "passed": passed}
-    _module(instruction_set()).run("screen", arrays, {"size": size}, 1, 0)
-    return bool(passed[0])
+    arrays = {"values": values.numpy(force=True).reshape(-1)}
+    size = values.shape[-1] if covariances else 0
+    return not _module(instruction_sets()[0]).run("screen", arrays, {"size": size}, 1, 0)
 
 
 def run(kernel: str, failure: str, **arguments: Tensor | float | None) -> None:

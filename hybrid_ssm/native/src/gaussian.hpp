@@ -49,14 +49,22 @@ template <class V> struct Update {
         return failed;
     }
 
-    // Write the posterior mean, and return the log-density of the innovation e, which is whitened
-    // in place. `observed` counts the channels that are present.
-    V update_mean(const View<V>& posterior, const View<V>& x, const View<V>& e, V observed) const {
+    // Write the posterior mean. The innovation e is whitened in place.
+    void correct(const View<V>& posterior, const View<V>& x, const View<V>& e) const {
         solve_lower(e, L, e);
         multiply_add(posterior, x, W.t(), e);
+    }
+
+    // Of a whitened innovation. `observed` counts the channels that are present.
+    V log_density(const View<V>& e, V observed) const {
         V squares = observed * Scalar<V>(log_two_pi);
         for (Index i = 0; i < e.rows; ++i) squares += e[i] * e[i];
         return Scalar<V>(-0.5) * squares - log_scale;
+    }
+
+    V update_mean(const View<V>& posterior, const View<V>& x, const View<V>& e, V observed) const {
+        correct(posterior, x, e);
+        return log_density(e, observed);
     }
 };
 
@@ -94,7 +102,10 @@ template <class V> struct Channels {
 
     // Turn the predicted observation into the innovation.
     static void innovate(const View<V>& predicted, const View<V>& y) {
-        for (Index i = 0; i < y.rows; ++i) predicted[i] = y[i] == y[i] ? y[i] - predicted[i] : V{};
+        const View<V> e = predicted, seen = y;
+        for (Index j = 0; j < seen.cols; ++j)
+            for (Index i = 0; i < seen.rows; ++i)
+                e(i, j) = seen(i, j) == seen(i, j) ? seen(i, j) - e(i, j) : V{};
     }
 };
 

@@ -1,6 +1,12 @@
 // The routines that work in register tiles. Each copies its views, which then stay in registers.
 #include "matrix.hpp"
 
+#if PACK_BYTES > 0
+#define FLAT __attribute__((flatten)) // or the narrow tiles are left as calls
+#else
+#define FLAT
+#endif
+
 namespace ssm {
 namespace tiles {
 
@@ -17,8 +23,8 @@ inline void accumulate(V (&total)[H][W], const View<V>& A, const View<V>& B, Ind
 }
 
 template <class V>
-void product(const View<V>& result, const View<V>& start, Scalar<V> sign, const View<V>& left,
-             const View<V>& right, bool lower) {
+FLAT void product(const View<V>& result, const View<V>& start, Scalar<V> sign, const View<V>& left,
+                  const View<V>& right, bool lower) {
     const View<V> C = result, base = start, A = left, B = right;
     for (Index i = 0; i < C.rows; i += height)
         sized<height>(C.rows - i, [&](auto h) {
@@ -62,7 +68,7 @@ template <class V> V cholesky(const View<V>& matrix, Scalar<V> tolerance) {
 }
 
 template <class V>
-void solve_lower(const View<V>& result, const View<V>& factor, const View<V>& right) {
+FLAT void solve_lower(const View<V>& result, const View<V>& factor, const View<V>& right) {
     const View<V> X = result, L = factor, B = right;
     for (Index i = 0; i < X.rows; i += tiles::height)
         tiles::sized<tiles::height>(X.rows - i, [&](auto h) {

@@ -20,6 +20,7 @@ template <class V> struct View {
     V& operator()(Index i, Index j) const { return data[i * row_step + j * col_step]; }
     V& operator[](Index i) const { return data[i * row_step]; }
     View t() const { return {data, cols, rows, col_step, row_step}; }
+    View column(Index j) const { return {data + j * col_step, rows, 1, row_step, col_step}; }
     View block(Index i, Index j, Index height, Index width) const {
         return {data + i * row_step + j * col_step, height, width, row_step, col_step};
     }
@@ -41,15 +42,23 @@ private:
     std::vector<V> storage;
 };
 
-template <class V> void copy(const View<V>& target, const View<V>& source) {
+template <class V> void copy(const View<V> target, const View<V> source) {
     for (Index i = 0; i < target.rows; ++i)
         for (Index j = 0; j < target.cols; ++j) target(i, j) = source(i, j);
 }
 
 // Copy the lower triangle into the upper.
-template <class V> void mirror(const View<V>& A) {
+template <class V> void mirror(const View<V> A) {
     for (Index i = 1; i < A.rows; ++i)
         for (Index j = 0; j < i; ++j) A(j, i) = A(i, j);
+}
+
+// Fill lane l of a vector from the array source(l).
+template <class V, class F> void gather(const View<V> target, F source) {
+    const Scalar<V>* arrays[lanes<V>];
+    for (int l = 0; l < lanes<V>; ++l) arrays[l] = source(l);
+    for (Index i = 0; i < target.rows; ++i)
+        target[i] = generate<V>([&](int l) { return arrays[l][i]; });
 }
 
 // A matrix whose lanes are read from separate row-major arrays.
@@ -62,9 +71,7 @@ template <class V> struct Gathered : Matrix<V> {
         for (int l = 0; l < lanes<V>; ++l) wanted[l] = source(l);
         if (wanted == held) return false;
         held = wanted;
-        V* target = this->data;
-        for (Index e = 0, size = this->size(); e < size; ++e)
-            target[e] = generate<V>([&](int l) { return wanted[l][e]; });
+        ssm::gather(view(this->data, this->size()), [&](int l) { return wanted[l]; });
         return true;
     }
 
@@ -73,8 +80,7 @@ private:
 };
 
 // Write one lane to a row-major array.
-template <class V> void scatter(Scalar<V>* target, const View<V>& source, int lane) {
-    const View<V> A = source;
+template <class V> inline void scatter(Scalar<V>* target, const View<V> A, int lane) {
     if (A.cols == 1) {
         for (Index i = 0; i < A.rows; ++i) target[i] = get(A[i], lane);
         return;

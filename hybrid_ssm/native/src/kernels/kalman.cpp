@@ -3,9 +3,9 @@
 // Covariances do not depend on the values observed, which saves work in two ways. While the model
 // and the pattern of missing channels stay the same they converge, and once they have done so to
 // rounding error only the means are computed. And when the whole batch is `alike` (one model, one
-// length, nothing missing) a thread computes them for its first group and replays them for the
-// rest.
+// length, nothing missing) one covariance serves many columns of means.
 #include <deque>
+#include <memory>
 #include <numeric>
 
 #include "linear.hpp"
@@ -13,14 +13,17 @@
 namespace ssm {
 namespace {
 
+Index parts(Index total, Index size) { return (total + size - 1) / size; }
+
 template <class T> struct Problem : LinearProblem<T> {
     Array<T> cross_covs;
-    bool alike;
+    bool alike, complete;
     std::vector<Index> order; // longest first, so that the lanes of a group end together
 
     explicit Problem(const Call& call)
         : LinearProblem<T>(call), cross_covs(call.optional<T>("cross_covs")),
-          alike(call.number("alike") != 0), order(this->batch) {
+          alike(call.number("alike") != 0), complete(call.number("complete") != 0),
+          order(this->batch) {
         std::iota(order.begin(), order.end(), 0);
         std::stable_sort(order.begin(), order.end(),
                          [&](Index a, Index b) { return this->lengths(a) > this->lengths(b); });
@@ -57,182 +60,177 @@ public:
     }
 };
 
-// The steps of a pass, a run of frames sharing one. Their memory is reused by the next pass.
-template <class Step> struct Tape {
-    std::deque<Step> steps;
-    size_t used = 0;
-    template <class... Sizes> Step* add(Sizes... sizes) {
-        if (used == steps.size()) steps.emplace_back(sizes...);
-        return &steps[used++];
-    }
-};
-
 template <class V> class Worker {
     using T = Scalar<V>;
     static constexpr bool single = sizeof(T) == 4;
+    static constexpr int W = lanes<V>;
 
     const Problem<T>& p;
-    const Index n = p.n, m = p.m;
-    const bool varying = p.F.stride[1] || p.u.stride[1] || p.Q.stride[1] || p.H.stride[1] ||
-                         p.d.stride[1] || p.R.stride[1];
-    Affine<V> dynamics{n, n}, sensor{m, n};
-    Gathered<V> m0{n}, P0{n, n};
+    const Index columns, n = p.n, m = p.m;
+    Gathered<V> F{n, n}, Q{n, n}, H{m, n}, R{m, m}, P0{n, n};
+    Matrix<V> u{n, columns}, d{m, columns}, y{m, columns}, innovation{m, columns};
+    Matrix<V> mean{n, columns}, cov{n, n}, scratch{n, n}, cross{n, n}, last_cov{n, n};
     Prediction<V> predicted{n};
-    Gaussian<V> state{n};
+    Update<V> update{n, m};
     Channels<V> channels{n, m};
     Convergence<V> convergence{n};
-    Matrix<V> y{m}, innovation{m}, scratch{n, n}, cross{n, n}, last_cov{n, n};
-    Tape<Update<V>> updates;
-    Tape<Reversal<V>> reversals;
-    std::vector<const Update<V>*> update_at;
-    std::vector<const Reversal<V>*> reversal_at; // [t] steps back from frame t
-    std::vector<V> means;                        // per frame: predicted, then filtered
-    Index sequence[lanes<V>], length[lanes<V>];
-    int used = 0;
-    bool replay = false;
+    std::deque<Reversal<V>> reversals; // a run of settled frames shares one
+    std::vector<size_t> reversal_at;   // [t] steps back from frame t
+    std::unique_ptr<V[]> means;        // per frame: predicted, then filtered
+    // By slot, which is lane s % W of column s / W. Spare slots repeat the last that is used.
+    std::vector<Index> sequence, length;
+    Index used = 0;
 
-    View<V> predicted_mean(Index t) { return view(&means[p.smooth ? 2 * n * t : 0], n); }
-    View<V> filtered_mean(Index t) { return view(&predicted_mean(t)[0] + n, n); }
+    View<V> predicted_mean(Index t) {
+        return view(&means[p.smooth ? 2 * n * columns * t : 0], n, columns);
+    }
+    View<V> filtered_mean(Index t) { return view(&predicted_mean(t)[n], n, columns); }
+
+    // A slot that has ended repeats its last frame, and its results are ignored.
+    const T* at(const Array<const T>& array, Index slot, Index t) const {
+        return array.at(sequence[slot], std::min(t, length[slot] - 1));
+    }
+
+    // Fill `target` with every slot's vector, unless that is still the one of the frame before.
+    void read(const View<V>& target, const Array<const T>& array, Index t) const {
+        for (Index c = 0; c < columns && (t == 0 || array.stride[1]); ++c)
+            gather(target.column(c), [&](int l) { return at(array, c * W + l, t); });
+    }
+
+    // The same for a matrix. True if it changed.
+    bool read_matrix(Gathered<V>& target, const Array<const T>& array, Index t) const {
+        return (t == 0 || array.stride[1]) && target.gather([&](int l) { return at(array, l, t); });
+    }
 
     void check(V failed, Index t) const {
-        for (int l = 0; l < used; ++l)
+        for (int l = 0; l < W; ++l)
             if (get(failed, l) != 0 && t < length[l]) throw Breakdown{sequence[l], t};
     }
 
     // The covariance half of frame t.
     void advance(Index t) {
         if (t == 0) copy(predicted.cov, P0);
-        else predicted.predict_cov(state.cov, dynamics.matrix, dynamics.noise);
+        else predicted.predict_cov(cov, F, Q);
         if (t > 0 && p.smooth) {
-            Reversal<V>* reversal = reversals.add(n);
-            const V singular = reversal->reverse(state.cov, predicted, scratch);
+            if (++reversal_at[t] > reversals.size()) reversals.emplace_back(n);
+            const V singular = reversals[reversal_at[t] - 1].reverse(cov, predicted, scratch);
             if (single) check(singular, t);
-            reversal_at[t] = reversal;
         }
-        if (!p.alike) updates.used = 0;
-        Update<V>* update = updates.add(n, m);
-        V failed =
-            channels.update_cov(*update, state.cov, predicted.cov, sensor.matrix, sensor.noise);
+        V failed = channels.update_cov(update, cov, predicted.cov, H, R);
         for (Index i = 0; single && i < n; ++i)
-            failed += state.cov(i, i) >= least_pivot<V> * predicted.cov(i, i) ? V{} : splat<V>(1);
+            failed += cov(i, i) >= least_pivot<V> * predicted.cov(i, i) ? V{} : splat<V>(1);
         check(failed, t);
-        update_at[t] = update;
-        convergence.watch(state.cov);
+        convergence.watch(cov);
     }
 
     // A settled covariance is copied from the output of the neighbouring frame `same`.
     void emit(const Array<T>& output, const View<V>& values, Index t, Index same) const {
-        for (int l = 0; output && l < used; ++l) {
-            if (t >= length[l] || (p.alike && sequence[l] > 0)) continue;
-            if (same < 0 || same >= length[l]) scatter(output.at(sequence[l], t), values, l);
-            else
-                std::copy_n(output.at(sequence[l], same), output.stride[1],
-                            output.at(sequence[l], t));
+        const Index count = !output ? 0 : p.alike ? sequence[0] == 0 : used;
+        for (int l = 0; l < count && t < length[l]; ++l) {
+            T* target = output.at(sequence[l], t);
+            if (same < 0 || same >= length[l]) scatter(target, values, l);
+            else std::copy_n(output.at(sequence[l], same), output.stride[1], target);
         }
     }
 
-    void emit_state(Index t, const View<V>& mean, Index same) const {
-        for (int l = 0; l < used; ++l)
-            if (t < length[l]) scatter(p.means.at(sequence[l], t), mean, l);
-        if (replay) return;
-        emit(p.covs, state.cov, t, same);
-        emit(p.variances, View<V>{state.cov.data, n, 1, n + 1}, t, same);
+    void emit_state(Index t, const View<V>& state, Index same) const {
+        for (Index s = 0; s < used && t < length[s]; ++s)
+            scatter(p.means.at(sequence[s], t), state.column(s / W), int(s % W));
+        emit(p.covs, cov, t, same);
+        emit(p.variances, View<V>{cov.data, n, 1, n + 1}, t, same);
     }
 
-    void copy_lane(const Matrix<V>& target, const View<V>& source, int l) const {
-        for (Index e = 0; e < target.size(); ++e) set(target.data[e], l, get(source.data[e], l));
+    static void copy_lane(const View<V>& target, const View<V>& source, int l) {
+        for (Index i = 0; i < target.rows; ++i)
+            for (Index j = 0; j < target.cols; ++j) set(target(i, j), l, get(source(i, j), l));
     }
 
     void forward() {
-        double total[lanes<V>] = {};
+        std::vector<double> total(sequence.size());
         for (Index t = 0; t < length[0]; ++t) {
-            // A lane that has ended repeats its last frame, and its results are ignored.
-            auto where = [&](const Array<const T>& array, int l) {
-                return array.at(sequence[l], std::min(t, length[l] - 1));
-            };
-            const T* frame[lanes<V>];
-            for (int l = 0; l < lanes<V>; ++l) frame[l] = where(p.y, l);
-            for (Index i = 0; i < m; ++i) y[i] = generate<V>([&](int l) { return frame[l][i]; });
-            bool changed = channels.observe(y) || t == 0;
-            if (t == 0 || varying) {
-                changed |= dynamics.gather(p.F, p.u, p.Q, where);
-                changed |= sensor.gather(p.H, p.d, p.R, where);
-            }
-            if (changed) convergence.restart();
-
+            read(y, p.y, t), read(u, p.u, t), read(d, p.d, t);
+            int changes = t == 0 || !p.complete ? channels.observe(y) : 0;
+            changes += read_matrix(F, p.F, t) + read_matrix(Q, p.Q, t);
+            changes += read_matrix(H, p.H, t) + read_matrix(R, p.R, t);
+            if (changes || t == 0) convergence.restart();
             const bool settled = convergence.settled;
-            if (!replay && !settled) advance(t);
-            else if (!replay) update_at[t] = update_at[t - 1], reversal_at[t] = reversal_at[t - 1];
+            if (p.smooth) reversal_at[t] = t ? reversal_at[t - 1] : 0;
+            if (!settled) advance(t);
 
             const View<V> prior = predicted_mean(t), posterior = filtered_mean(t);
-            if (t == 0) copy(prior, m0);
-            else multiply_add(prior, dynamics.offset, dynamics.matrix, filtered_mean(t - 1));
-            multiply_add(innovation, sensor.offset, sensor.matrix, prior);
+            if (t > 0) multiply_add(prior, u, F, filtered_mean(t - 1));
+            for (Index c = 0; t == 0 && c < columns; ++c)
+                gather(prior.column(c), [&](int l) { return p.m0.at(sequence[c * W + l]); });
+            multiply_add(innovation, d, H, prior);
             channels.innovate(innovation, y);
-            const V density =
-                update_at[t]->update_mean(posterior, prior, innovation, channels.observed);
+            update.correct(posterior, prior, innovation);
 
-            for (int l = 0; l < lanes<V> && t < length[l]; ++l) {
-                if (!std::isfinite(total[l] += get(density, l))) throw Breakdown{sequence[l], t};
-                if (t + 1 < length[l]) continue;
-                p.log_likelihood(sequence[l]) = total[l];
-                copy_lane(last_cov, state.cov, l);
+            for (Index c = 0; c < columns; ++c) {
+                const V density = update.log_density(innovation.column(c), channels.observed);
+                for (Index s = c * W; s < (c + 1) * W && t < length[s]; ++s)
+                    if (!std::isfinite(total[s] += get(density, int(s - c * W))))
+                        throw Breakdown{sequence[s], t};
             }
+            for (int l = 0; l < W; ++l)
+                if (t + 1 == length[l]) copy_lane(last_cov, cov, l);
             if (!p.smooth) emit_state(t, posterior, settled ? t - 1 : -1);
         }
+        for (Index s = 0; s < used; ++s) p.log_likelihood(sequence[s]) = total[s];
     }
 
     void backward() {
-        convergence.restart();
         for (Index t = length[0] - 1; t >= 0; --t) {
             bool settled = false;
             if (t + 1 < length[0]) {
-                const Reversal<V>& back = *reversal_at[t + 1];
+                const Reversal<V>& back = reversals[reversal_at[t + 1] - 1];
                 const View<V> surprise = predicted_mean(t + 1);
-                for (Index i = 0; i < n; ++i) surprise[i] = state.mean[i] - surprise[i];
-                back.smooth_mean(state.mean, filtered_mean(t), surprise);
-                if (t + 2 < length[0] && reversal_at[t + 2] != &back) convergence.restart();
+                for (Index e = 0; e < mean.size(); ++e)
+                    surprise.data[e] = mean.data[e] - surprise.data[e];
+                back.smooth_mean(mean, filtered_mean(t), surprise);
+                if (t + 2 < length[0] && reversal_at[t + 2] != reversal_at[t + 1])
+                    convergence.restart();
                 settled = convergence.settled;
-                if (!replay && !settled) {
-                    back.smooth_cov(state.cov, cross, state.cov);
-                    convergence.watch(state.cov);
+                if (!settled) {
+                    back.smooth_cov(cov, cross, cov);
+                    convergence.watch(cov);
                 }
-                if (!replay) emit(p.cross_covs, cross, t + 1, settled ? t + 2 : -1);
+                emit(p.cross_covs, cross, t + 1, settled ? t + 2 : -1);
             }
-            for (int l = 0; l < lanes<V>; ++l) {
+            for (int l = 0; l < W; ++l) {
                 if (t + 1 != length[l]) continue;
-                copy_lane(state.mean, filtered_mean(t), l);
-                copy_lane(state.cov, last_cov, l);
+                copy_lane(mean, filtered_mean(t), l);
+                copy_lane(cov, last_cov, l);
                 convergence.restart();
             }
-            emit_state(t, state.mean, settled ? t + 1 : -1);
+            emit_state(t, mean, settled ? t + 1 : -1);
         }
     }
 
 public:
-    explicit Worker(const Problem<T>& problem) : p(problem) {}
+    Worker(const Problem<T>& problem, Index columns)
+        : p(problem), columns(columns), sequence(columns * W), length(columns * W) {
+        reversal_at.resize(p.smooth ? p.lengths(p.order[0]) : 1);
+        means.reset(new V[2 * n * columns * reversal_at.size()]);
+    }
 
     void operator()(Index group) {
-        used = int(std::min<Index>(lanes<V>, p.batch - group * lanes<V>));
-        for (int l = 0; l < lanes<V>; ++l) {
-            sequence[l] = p.order[group * lanes<V> + std::min(l, used - 1)];
-            length[l] = p.lengths(sequence[l]);
+        const Index slots = columns * W;
+        used = std::min(slots, p.batch - group * slots);
+        for (Index s = 0; s < slots; ++s) {
+            sequence[s] = p.order[group * slots + std::min(s, used - 1)];
+            length[s] = p.lengths(sequence[s]);
         }
-        m0.gather([&](int l) { return p.m0.at(sequence[l]); });
         P0.gather([&](int l) { return p.P0.at(sequence[l]); });
-        update_at.resize(length[0]);
-        reversal_at.resize(length[0]);
-        means.resize(2 * n * (p.smooth ? length[0] : 1));
-        updates.used = reversals.used = 0;
         forward();
         if (p.smooth) backward();
-        replay = p.alike;
     }
 };
 
 template <class V> void run(const Call& call) {
     const Problem<Scalar<V>> problem(call);
-    call.parallel((problem.batch + lanes<V> - 1) / lanes<V>, [&] { return Worker<V>(problem); });
+    const Index packs = parts(problem.batch, lanes<V>);
+    const Index columns = problem.alike ? std::min<Index>(32, parts(packs, call.threads)) : 1;
+    call.parallel(parts(packs, columns), [&] { return Worker<V>(problem, columns); });
 }
 
 } // namespace

@@ -39,6 +39,6 @@ template <class T> bool passes(const Call& call) {
 } // namespace ssm
 
 KERNEL(screen) {
-    call.array<ssm::Index>("passed")(0) =
-        call.holds<float>("values") ? ssm::passes<float>(call) : ssm::passes<double>(call);
+    if (!(call.holds<float>("values") ? ssm::passes<float>(call) : ssm::passes<double>(call)))
+        throw ssm::Breakdown{0, 0};
 }
