@@ -9,7 +9,7 @@ namespace ssm {
 
 struct Edge {
     Index state; // the other end
-    double log_probability;
+    double log_probability, probability;
 };
 
 class Graph {
@@ -30,8 +30,8 @@ public:
             for (Index j = 0; j < K; ++j) {
                 if (A[i * K + j] <= 0) continue;
                 const double log_probability = std::log(A[i * K + j]);
-                into[j].push_back({i, log_probability});
-                out_of[i].push_back({j, log_probability});
+                into[j].push_back({i, log_probability, A[i * K + j]});
+                out_of[i].push_back({j, log_probability, A[i * K + j]});
                 ++edges;
             }
         return true;

@@ -9,8 +9,16 @@ namespace ssm {
 // Each component is stored as its mean followed by the lower triangle of its covariance.
 class Mixture {
     using V = Pack<double>;
+    static constexpr Index W = lanes<V>;
     Index n, width;
     std::vector<double> numbers;
+
+    // Room that every mixture of a thread shares.
+    static V* scratch(Index size) {
+        thread_local std::vector<V> room;
+        if (Index(room.size()) < size) room.resize(size);
+        return room.data();
+    }
 
 public:
     struct Component {
@@ -34,9 +42,9 @@ public:
 
     void add(Index mode, double log_weight, const Gaussian<V>& state, int lane) {
         double* target = add(mode, log_weight);
-        for (Index i = 0; i < n; ++i) *target++ = get(state.mean[i], lane);
-        for (Index i = 0; i < n; ++i)
-            for (Index j = 0; j <= i; ++j) *target++ = get(state.cov(i, j), lane);
+        scatter(target, state.mean, lane);
+        target += n;
+        for (Index i = 0; i < n; target += ++i) scatter(target, view(&state.cov[i], i + 1), lane);
     }
 
     // Put component which(l) in lane l.
@@ -71,39 +79,59 @@ public:
     void add_collapsed(Index mode, const Mixture& parts) {
         const double total = log_sum(parts.components, [](Component c) { return c.log_weight; });
         double* target = add(mode, total);
-        thread_local std::vector<double> weights, gap;
-        weights.resize(parts.size()), gap.resize(n);
-        for (Index c = 0; c < parts.size(); ++c) {
-            const double w = weights[c] = std::exp(parts.components[c].log_weight - total);
-            for (Index e = 0; e < width; ++e) target[e] += w * parts[c][e];
+        const Index count = parts.size(), size = n, step = width;
+        const Index packs = (size + W - 1) / W;
+        V* shares = scratch(count * (1 + size + packs) + size * packs);
+        const double* first = parts[0];
+        for (Index c = 0; c < count; ++c)
+            shares[c] = splat<V>(std::exp(parts.components[c].log_weight - total));
+        for (Index e = 0; e < step; e += 8) {
+            V sums[8 / W] = {};
+            for (Index c = 0; c < count; ++c)
+                for (Index k = 0; k < 8 / W; ++k)
+                    sums[k] += shares[c] * load<V>(first + c * step + e + k * W);
+            for (Index k = 0; k < 8 / W; ++k) store(target + e + k * W, sums[k]);
         }
-        for (Index c = 0; c < parts.size() && parts.size() > 1; ++c) {
-            double* cov = target + n;
-            for (Index i = 0; i < n; ++i) gap[i] = parts[c][i] - target[i];
-            for (Index i = 0; i < n; ++i)
-                for (Index j = 0; j <= i; ++j) *cov++ += weights[c] * gap[i] * gap[j];
+        // The spread of the means, with a run of each row's elements in the lanes.
+        const View<V> weighted = view(shares + count, count, size);
+        const View<V> gaps = view(&weighted[count], count, packs);
+        const View<V> spread = view(&gaps[count], size, packs);
+        for (Index c = 0; c < count; ++c) {
+            const double* part = first + c * step;
+            for (Index i = 0; i < size; ++i) weighted(c, i) = shares[c] * (part[i] - target[i]);
+            for (Index k = 0; k < packs; ++k)
+                gaps(c, k) = load<V>(part + k * W) - load<V>(target + k * W);
         }
+        multiply(spread, weighted.t(), gaps);
+        double* cov = target + size;
+        for (Index i = 0; i < size; ++i)
+            for (Index j = 0; j <= i; ++j) *cov++ += get(spread(i, j / W), int(j % W));
     }
 
-    // Collapse in every lane at once: component which[s] has the weight weights[s] in each.
-    void mix(Gaussian<V>& state, const std::vector<Index>& which, const V* weights,
-             std::vector<V>& scratch) const {
-        const Index count = Index(which.size());
-        scratch.resize(width + 2 * n * count);
-        V* mixed = scratch.data();
-        for (Index e = 0; e < width; e += 8) {
-            V total[8] = {};
-            for (Index s = 0; s < count; ++s)
-                for (int k = 0; k < 8; ++k) total[k] += weights[s] * (*this)[which[s]][e + k];
-            std::copy_n(total, 8, mixed + e);
+    // Collapse in every lane at once: component which[s] has the weight shares[s] in each.
+    void mix(Gaussian<V>& state, const std::vector<Index>& which, const V* shares) const {
+        const Index count = Index(which.size()), size = n, step = width;
+        V* mixed = scratch(step + 2 * size * count);
+        for (Index e = 0; e < step; e += 8) {
+            V total[8];
+            for (int k = 0; k < 8; ++k) total[k] = shares[0] * (*this)[which[0]][e + k];
+            for (Index s = 1; s < count; ++s) {
+                const double* part = (*this)[which[s]] + e;
+                for (int k = 0; k < 8; ++k) total[k] += shares[s] * part[k];
+            }
+            for (int k = 0; k < 8; ++k) mixed[e + k] = total[k];
         }
         unpack(state, [&](Index e) { return mixed[e]; });
-        const View<V> gaps = view(mixed + width, count, n), weighted = view(&gaps[count], count, n);
-        for (Index s = 0; s < count; ++s)
-            for (Index i = 0; i < n; ++i) {
-                gaps(s, i) = (*this)[which[s]][i] - mixed[i];
-                weighted(s, i) = weights[s] * gaps(s, i);
+        const View<V> gaps = view(mixed + step, count, size);
+        const View<V> weighted = view(&gaps[count], count, size);
+        for (Index s = 0; s < count; ++s) {
+            const double* part = (*this)[which[s]];
+            const V share = shares[s];
+            for (Index i = 0; i < size; ++i) {
+                const V gap = part[i] - mixed[i];
+                gaps(s, i) = gap, weighted(s, i) = share * gap;
             }
+        }
         symmetric_add(state.cov, state.cov, weighted.t(), gaps);
     }
 

@@ -44,7 +44,7 @@ public:
 
     void watch(const View<V>& P) {
         if (++steps % interval) return;
-        constexpr auto tolerance = 16 * std::numeric_limits<Scalar<V>>::epsilon();
+        constexpr auto tolerance = Scalar<V>(sizeof(Scalar<V>) == 8 ? 3e-14 : 2e-6);
         settled = steps > interval;
         for (Index i = 0; i < P.rows && settled; ++i) {
             V moved{};

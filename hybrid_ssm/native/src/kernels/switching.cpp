@@ -8,6 +8,7 @@ namespace {
 
 using V = Pack<double>;
 constexpr int W = lanes<V>;
+constexpr double tiny = 1e-200; // smaller probabilities are handled as logarithms
 
 struct Problem : LinearProblem<double> {
     Array<const double> transition, initial, log_weights;
@@ -49,9 +50,9 @@ class Worker {
     Mixture parts{n}, overall{n}, smoothed{n}, earlier{n};
     std::vector<Mixture> filtered;
     std::vector<Hypothesis> hypotheses;
-    std::vector<double> log_before = std::vector<double>(K), log_reach = log_before;
+    std::vector<double> log_before = std::vector<double>(K), log_reach = log_before,
+                        chance_before = log_before;
     std::vector<Index> component_of = std::vector<Index>(K), sources;
-    std::vector<V> mixing;
 
     Mixture& filtered_at(Index t) { return filtered[p.smooth ? t : t % 2]; }
 
@@ -71,14 +72,19 @@ class Worker {
         const Mixture& before = filtered_at(t - 1);
         graph.read(p.transition.at(b, t));
         std::fill(log_before.begin(), log_before.end(), -infinity);
+        std::fill(chance_before.begin(), chance_before.end(), 0);
         for (Index c = 0; c < before.size(); ++c) {
-            log_before[before.components[c].mode] = before.components[c].log_weight;
-            component_of[before.components[c].mode] = c;
+            const auto [mode, log_weight] = before.components[c];
+            log_before[mode] = log_weight, chance_before[mode] = std::exp(log_weight);
+            component_of[mode] = c;
         }
     }
 
     double log_flow(Edge e) const { return log_before[e.state] + e.log_probability; }
     double log_predicted(Index j) const {
+        double total = 0;
+        for (const Edge& e : graph.into[j]) total += chance_before[e.state] * e.probability;
+        if (total > tiny) return std::log(total);
         return log_sum(graph.into[j], [&](Edge e) { return log_flow(e); });
     }
 
@@ -109,21 +115,25 @@ class Worker {
 
     // The IMM's interaction: each lane starts from the mixture of the modes that lead to its own.
     void interact(const Mixture& before, size_t first) {
-        for (Index c = 0; c < before.size(); ++c) weights[c] = splat<V>(-infinity);
+        std::fill_n(weights.data, before.size(), V{});
         for (int l = 0; l < W; ++l) {
             const Index j = in_lane(first, l).mode;
-            for (Edge e : graph.into[j])
-                if (log_before[e.state] > -infinity)
-                    set(weights[component_of[e.state]], l, log_flow(e) - log_reach[j]);
+            const double reach = std::exp(log_reach[j]), scale = 1 / max(reach, tiny);
+            for (const Edge& e : graph.into[j]) {
+                if (log_before[e.state] == -infinity) continue;
+                set(weights[component_of[e.state]], l,
+                    reach > tiny ? chance_before[e.state] * e.probability * scale
+                                 : std::exp(log_flow(e) - log_reach[j]));
+            }
         }
         sources.clear();
         for (Index c = 0; c < before.size(); ++c) {
             // A source below rounding error in every lane changes nothing.
-            if (sum(weights[c] > -60.0 ? splat<V>(1) : V{}) == 0) continue;
-            weights[Index(sources.size())] = exp(weights[c]);
+            if (sum(weights[c]) < 1e-26) continue;
+            weights[Index(sources.size())] = weights[c];
             sources.push_back(c);
         }
-        before.mix(state, sources, weights.data, mixing);
+        before.mix(state, sources, weights.data);
     }
 
     void predict(Affine<V>& step, size_t first, Index t) {
