@@ -1,18 +1,30 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PEERS := .venv-bench
+CHECKED := .venv-sanitize
 NATIVE := CMakeLists.txt $(shell find hybrid_ssm/native/src -type f)
+INSTALL := -m pip install --constraint constraints.txt
 
-.PHONY: setup demo test lint
+.PHONY: setup demo test lint bench sanitize
 
 setup: $(VENV)/.installed
 
-$(BIN)/python:
-	$(PYTHON) -m venv $(VENV)
+$(BIN)/python $(PEERS)/bin/python $(CHECKED)/bin/python:
+	$(PYTHON) -m venv $(@:/bin/python=)
 
 # Installing also compiles the core, so a change to the C++ installs again.
 $(VENV)/.installed: pyproject.toml constraints.txt $(NATIVE) | $(BIN)/python
-	$(BIN)/python -m pip install --constraint constraints.txt --editable '.[dev,ssl]'
+	$(BIN)/python $(INSTALL) --editable '.[dev,ssl]'
+	touch $@
+
+$(PEERS)/.installed: pyproject.toml constraints.txt benchmarks/peers.txt $(NATIVE) | $(PEERS)/bin/python
+	$(PEERS)/bin/python $(INSTALL) --editable . --requirement benchmarks/peers.txt
+	touch $@
+
+$(CHECKED)/.installed: pyproject.toml constraints.txt $(NATIVE) | $(CHECKED)/bin/python
+	CXXFLAGS='-fsanitize=address,undefined -fno-sanitize-recover=all -D_GLIBCXX_ASSERTIONS' \
+	$(CHECKED)/bin/python $(INSTALL) --editable '.[dev]' --config-settings build-dir=build/sanitize
 	touch $@
 
 demo: setup
@@ -26,3 +38,12 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+bench: $(PEERS)/.installed
+	$(PEERS)/bin/python -m benchmarks.speed
+
+# Python is not built with the sanitizer, so its runtime has to be loaded first. Linux only.
+sanitize: $(CHECKED)/.installed
+	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+	ASAN_OPTIONS=detect_leaks=0 $(CHECKED)/bin/python -m pytest --capture=sys \
+	tests/native tests/inference tests/learning tests/nn -k 'not torch'

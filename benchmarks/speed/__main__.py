@@ -25,7 +25,9 @@ def main() -> None:
     jax.config.update("jax_num_cpu_devices", torch.get_num_threads())
 
     print(f"{native.instruction_set()}, {torch.get_num_threads()} threads, float64; µs a frame\n")
-    print("| Work | Ours | Peer | Ratio | Target | All peers (first call, s) |" + "\n|" + "---|" * 6)
+    print(
+        "| Work | Ours | Peer | Ratio | Target | All peers (first call, s) |" + "\n|" + "---|" * 6
+    )
     finished = []
     for group in (name for name in GROUPS if name in (options.only or GROUPS)):
         for race in import_module(f"benchmarks.speed.{group}").races():

@@ -8,8 +8,9 @@ import jax
 from benchmarks.speed.race import Runner
 
 
-
-def jax_runners(name: str, one: Callable[..., Any], own: Any, shared: Any = ()) -> dict[str, Runner]:
+def jax_runners(
+    name: str, one: Callable[..., Any], own: Any, shared: Any = ()
+) -> dict[str, Runner]:
     """Runners for ``one(own, shared)``, over the leading dimension of every array in ``own``.
 
     The last array of ``own`` is ``(B, T, ...)``. ``one`` returns all that the job asks for, and

@@ -22,7 +22,9 @@ def races() -> Iterator[Race]:
     for n, m in [(3, 12), (14, 13)]:
         yield _race(f"Kalman {n} x {m}, one model", first(linear_models(1, n, m)), 64, 200, 5)
     for n, m in [(3, 12), (14, 13)]:
-        yield _race(f"Kalman {n} x {m}, 100,000 frames", first(linear_models(1, n, m)), 1, 100_000, 3)
+        yield _race(
+            f"Kalman {n} x {m}, 100,000 frames", first(linear_models(1, n, m)), 1, 100_000, 3
+        )
 
 
 def _race(name: str, p: Parameters, batch: int, frames: int, target: float) -> Race:

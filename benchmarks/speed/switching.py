@@ -28,7 +28,9 @@ def races() -> Iterator[Race]:
         modes = hs.LinearGaussian(*(p[name] for name in base))
         return hs.imm_filter(hs.Switching(modes, p["A"], p["initial"]), y).means
 
-    peers = jax_runners("JAX", _jax_imm, y, p) | {"filterpy": Runner(lambda: _filterpy(p, y[0]), 100)}
+    peers = jax_runners("JAX", _jax_imm, y, p) | {
+        "filterpy": Runner(lambda: _filterpy(p, y[0]), 100)
+    }
     targets = {"filterpy": 500.0, "fastest": 8.0}
     yield Race(f"IMM filter, {K} modes, {N} x {M}", Runner(ours, y[..., 0].size), peers, targets)
 
