@@ -1,4 +1,4 @@
-from hybrid_ssm.cli.main import main
+from hybrid_ssm.cli.main import launch
 
 if __name__ == "__main__":
-    main()
+    launch()

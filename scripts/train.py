@@ -1,8 +1,6 @@
 """Train a system: the same as ``hybrid-ssm train``."""
 
-import sys
-
-from hybrid_ssm.cli.main import main
+from hybrid_ssm.cli.main import launch
 
 if __name__ == "__main__":
-    main(["train", *sys.argv[1:]])
+    launch("train")

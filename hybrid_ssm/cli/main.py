@@ -1,6 +1,8 @@
 """The ``hybrid-ssm`` command."""
 
 import argparse
+import atexit
+import gc
 import sys
 import warnings
 from importlib import import_module
@@ -21,9 +23,8 @@ COMMANDS = {
 }
 
 
-def main(arguments: list[str] | None = None) -> None:
+def main(arguments: list[str]) -> None:
     """Run a command. What the user can mend ends in one line for each fault, and status 1."""
-    arguments = sys.argv[1:] if arguments is None else arguments
     parser = argparse.ArgumentParser("hybrid-ssm", description="State-space models of speech.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(
@@ -44,6 +45,15 @@ def main(arguments: list[str] | None = None) -> None:
         )
     except KeyboardInterrupt:
         sys.exit(130)
+
+
+def launch(*command: str) -> None:
+    """Run the command line of a process that does nothing else."""
+    # torch and Lightning make a million lasting objects, and searching those for garbage would
+    # take seconds at the start and again at the end.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
+    main([*command, *sys.argv[1:]])
 
 
 def command_parser(name: str) -> argparse.ArgumentParser:
