@@ -4,6 +4,7 @@ import itertools
 import json
 import os
 import sys
+import threading
 from pathlib import Path
 
 import yaml
@@ -47,11 +48,7 @@ def train(run: Run, name: str, out: Path | None, resume: Path | None) -> None:
     logger = TensorBoardLogger(out or os.devnull, name="", version="", default_hp_metric=False)
     trainer.logger = logger
 
-    _fit(trainer, run, resume, out)
-    if not saver.saved:  # there was no epoch to run
-        trainer.save_checkpoint(saver.path, weights_only=False)
-    if len(data.splits["test"]):
-        trainer.test(system, data, verbose=False)
+    _fit(trainer, run, saver, resume, out)
     if not out or not trainer.is_global_zero:
         return
     write_text(out / "metrics.json", json.dumps(system.scores, indent=2) + "\n")
@@ -77,14 +74,28 @@ def _check(run: Run, out: Path | None, resume: Path | None) -> None:
             restore(run.model, read_checkpoint(resume))
 
 
-def _fit(trainer: Trainer, run: Run, resume: Path | None, out: Path | None) -> None:
+def _fit(
+    trainer: Trainer, run: Run, saver: LastCheckpoint, resume: Path | None, out: Path | None
+) -> None:
+    """Fit, save and test. A full disk or a request to stop ends in one line."""
+    # TensorBoard's thread prints its own traceback, besides handing the error to this one.
+    report = threading.excepthook
+    threading.excepthook = lambda e: None if isinstance(e.exc_value, OSError) else report(e)
     try:
         trainer.fit(run.model, run.datamodule, ckpt_path=resume, weights_only=True)
+        if not saver.saved:  # there was no epoch to run
+            trainer.save_checkpoint(saver.path, weights_only=False)
+        if len(run.datamodule.splits["test"]):
+            trainer.test(run.model, run.datamodule, verbose=False)
+    except OSError as error:
+        raise InputError(f"{error.filename or out}: {error.strerror or error}") from error
     except SIGTERMException:
         # Lightning would exit with 0, and a scheduler would take the job for finished.
         if trainer.is_global_zero:
             print(f"Stopped. Go on with: hybrid-ssm train --resume {out}", file=sys.stderr)
         sys.exit(143)
+    finally:
+        threading.excepthook = report
 
 
 def _new_version(parent: Path) -> Path:

@@ -1,5 +1,6 @@
 """Fetching the MOCHA-TIMIT corpus from its publisher."""
 
+import gzip
 import http.client
 import tarfile
 import tempfile
@@ -10,6 +11,7 @@ from pathlib import Path
 from tqdm import tqdm
 
 from hybrid_ssm.errors import InputError, naming
+from hybrid_ssm.settings import require
 
 MOCHA_URL = "https://data.cstr.ed.ac.uk/mocha"
 MOCHA_ARCHIVES = {
@@ -18,11 +20,14 @@ MOCHA_ARCHIVES = {
     "maps0": "maps0.tar.gz",
 }
 
+_LARGEST = 10**10  # bytes, packed or unpacked; a speaker has a few hundred million
+
 
 def download_mocha(speaker: str, root: Path, url: str = MOCHA_URL) -> None:
-    """Show the licence, then unpack a speaker beside it into ``root / speaker``, if that is missing."""
+    """Show the licence, and unpack a speaker beside it in ``root / speaker``, unless it exists."""
     if (root / speaker).exists():
         return
+    require(url.startswith(("https://", "http://")), "download_url", "an http(s) address", url)
     with naming(root):
         root.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".download", dir=root) as temporary:
@@ -34,7 +39,8 @@ def download_mocha(speaker: str, root: Path, url: str = MOCHA_URL) -> None:
             source = f"{url}/{MOCHA_ARCHIVES[speaker]}"
             _fetch(source, archive)
             _unpack(source, archive, folder)
-            folder.rename(root / speaker)
+            if not (root / speaker).exists():  # another run may have been quicker
+                folder.rename(root / speaker)
 
 
 def _fetch(url: str, path: Path) -> None:
@@ -45,6 +51,8 @@ def _fetch(url: str, path: Path) -> None:
             with tqdm(desc=name, total=size, unit="B", unit_scale=True, disable=None) as bar:
                 while chunk := response.read(1 << 20):
                     bar.update(file.write(chunk))
+                    if file.tell() > _LARGEST:
+                        raise ValueError("it is far too large")
     except (OSError, ValueError, http.client.HTTPException) as error:
         raise InputError(f"{url}: could not be downloaded ({error})") from None
     if path.stat().st_size < size:
@@ -54,6 +62,10 @@ def _fetch(url: str, path: Path) -> None:
 def _unpack(source: str, archive: Path, folder: Path) -> None:
     try:
         with tarfile.open(archive) as tar:
-            tar.extractall(folder, filter="data")
-    except (tarfile.TarError, EOFError, zlib.error) as error:
-        raise InputError(f"{source}: a damaged or unsafe archive ({error})") from None
+            members = [member for member in tar if member.isfile()]
+            if sum(member.size for member in members) > _LARGEST:
+                raise tarfile.TarError("it is far too large")
+            tar.extractall(folder, members, filter="data")
+    except (tarfile.TarError, gzip.BadGzipFile, EOFError, zlib.error) as error:
+        cause = str(error).splitlines()[0].rstrip(":")
+        raise InputError(f"{source}: a damaged or unsafe archive ({cause})") from None

@@ -23,6 +23,7 @@ Audio = str | Path | tuple[Any, float]
 LONGEST_AUDIO = 10**9  # samples after conversion: 17 hours at 16 kHz
 
 _BLOCK = 1 << 18  # samples of all channels together
+_SHORTFALL = re.compile(r"(?:data|SSND|Data Size|riff|Riff size) *: (\d+) \(should be (\d+)\)")
 
 
 def read_audio(audio: Audio, rate: int) -> np.ndarray:
@@ -102,7 +103,7 @@ def _convert(blocks: Iterable[np.ndarray], source_rate: float, rate: int | None)
 
 def _refuse_truncated(sound: soundfile.SoundFile, head: bytes) -> None:
     """libsndfile reads what is left of a cut file without complaint."""
-    sizes = re.search(r"(?:data|SSND) *: (\d+) \(should be (\d+)\)", sound.extra_info)
+    sizes = _SHORTFALL.search(sound.extra_info)
     count = re.search(rb"sample_count -i (\d+)", head) if sound.format == "NIST" else None
     promised, found = (
         map(int, sizes.groups()) if sizes else (int(count[1]) if count else 0, sound.frames)

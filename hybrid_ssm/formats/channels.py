@@ -16,7 +16,9 @@ MOCHA_CHANNELS = [
 ]
 
 _SECONDS = {"": 1.0, "s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "msec": 1e-3}
-_TIME = re.compile(r"(?i)(?:t|times?|timestamp|zeit|temps|tiempo|tempo|tijd|(?=s|ms))[ _]?(\w*)")
+_TIME = re.compile(
+    r"(?i)(?:t|times?|timestamp|zeit|temps|t(?:ie|e)mpo|tijd|)[ _]?(|m?s|m?sec|seconds)"
+)
 _COUNTER = re.compile(r"(?i)frames?|samples?|index|n|no\.?|#|")
 _NO_POSITION = re.compile(r"(?i).*_(phi|theta|rms|extra|std|o[xyz]|newflag)")
 _MNGU0 = re.compile(r".*_p[xyz]")
@@ -42,11 +44,7 @@ def interpret(columns: Columns, names: list[str] | None) -> Columns:
     kept, times = [], columns.times
     for index, (name, unit) in enumerate(split):
         time = _TIME.fullmatch(name)
-        if (
-            time
-            and (scale := _SECONDS.get(unit or time[1].lower()))
-            and time[1].lower() in _SECONDS
-        ):
+        if name and time and (scale := _SECONDS.get(unit or time[1].lower())):
             times = columns.values[:, index] * scale if times is None else times
         elif not (_COUNTER.fullmatch(name) or _NO_POSITION.fullmatch(name)):
             kept.append(index)
