@@ -57,7 +57,6 @@ def forecast(
 
     if isinstance(model, Switching):
         belief, p = imm_filter(model, y, past.lengths, backend=backend).final, model.expanded(whole)
-        belief = belief._replace(log_probs=belief.log_probs.clamp(min=logarithms.log_zero(p["u"])))
         for at in future:
             step = Affine(p["F"][at], p["u"][at], p["Q"][at])
             belief = mixture.interact(belief, logarithms.log(p["transition"][at]), step)

@@ -13,7 +13,7 @@ from hybrid_ssm.inference.posterior import Mixture
 
 def flows(belief: Mixture, log_A: Tensor) -> Tensor:
     """``(B, K, K)``: the log-probability of mode ``j`` next and mode ``i`` now, at ``[j, i]``."""
-    return belief.log_probs[:, None, :] + log_A.mT
+    return belief.log_probs.clamp(min=logarithms.log_zero(log_A))[:, None, :] + log_A.mT
 
 
 def overall(belief: Mixture) -> Gaussian:

@@ -204,15 +204,20 @@ def infer(model: NonlinearGaussian, frames: Frames, fit: Fit, **options: Any) ->
     return recurse(frames, model.prior(frames), steps, views, **options)
 
 
+def as_inputs(name: str, value: Any) -> Tensor:
+    """Like `as_tensor`, but whole numbers stay whole, so that they can serve as indices."""
+    real = as_tensor(name, value)
+    if isinstance(value, Tensor):
+        return value
+    return real.long() if np.asarray(value).dtype.kind in "iu" else real
+
+
 def _inputs(name: str, function: object, inputs: Any) -> Tensor | None:
     if inputs is None:
         return None
     if not callable(function):
         raise InputError(f"{name}_inputs: expected none, since {name} is a matrix")
-    real = as_tensor(f"{name}_inputs", inputs)
-    # Whole numbers stay whole, so that they can serve as indices.
-    given = inputs if isinstance(inputs, Tensor) else torch.tensor(np.array(inputs))
-    return real if given.is_floating_point() else given
+    return as_inputs(f"{name}_inputs", inputs)
 
 
 def _spread(name: str, inputs: Tensor, frames: Frames) -> Tensor:

@@ -41,6 +41,10 @@ class Posterior:
         if "covs" in vars(self):
             self.variances = self.covs.diagonal(dim1=-2, dim2=-1)
 
+    def by_frame(self) -> dict[str, Tensor]:
+        """The fields that have the leading dimensions ``(B, T)``."""
+        return {k: v for k, v in vars(self).items() if isinstance(v, Tensor) and v.ndim > 1}
+
     def __getattr__(self, name: str) -> NoReturn:
         hints = {"covs": ": pass full_covs=True", "cross_covs": ": pass lag_one=True to a smoother"}
         raise AttributeError(f"this posterior has no {name!r}{hints.get(name, '')}")

@@ -1,0 +1,43 @@
+from fractions import Fraction
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import hybrid_ssm as hs
+from hybrid_ssm.inference.arguments import Frames
+from hybrid_ssm.inference.gaussian import root
+from tests.inference.oracle import close, eye, randn
+from tests.inference.test_kalman import tracker
+
+
+@given(n=st.integers(1, 7), rank=st.integers(0, 7), decades=st.integers(0, 8))
+def test_a_root_squares_to_its_covariance_at_any_rank(n, rank, decades):
+    scale = torch.logspace(0, decades, n, dtype=torch.float64)[:, None]
+    factor = randn(3, n, rank)
+    L = root(scale * factor @ factor.mT * scale.T) / scale
+    assert not L.triu(1).any()
+    close(L @ L.mT, factor @ factor.mT, 1e-7)
+
+
+def test_two_sensors_too_alike_for_the_covariance_form():
+    gap = Fraction(1, 2**30)
+    H = np.array([[1, 1], [1, 1 + gap]])
+    (a, b), (_, c) = H.T @ H / gap**2 + np.eye(2, dtype=int)
+    exact = (np.array([[c, -b], [-b, a]]) / (a * c - b * b)).astype(float)
+    model = hs.LinearGaussian(
+        eye(2), eye(2), H.astype(float), float(gap**2) * eye(2), [0, 0], eye(2)
+    )
+    with pytest.raises(hs.NumericalError, match="sequence 0, frame 0"):
+        hs.kalman_filter(model, np.zeros((1, 1, 2)))
+    close(hs.kalman_filter(model, np.zeros((1, 1, 2)), square_root=True).covs[0, 0], exact, 1e-6)
+
+
+def test_roots_hold_up_in_float32_arithmetic(monkeypatch):
+    model, y = tracker([1, 1e3, 1e-3]), torch.zeros(3, 100, 1)
+    exact = hs.kalman_smoother(model, y.double(), square_root=True)
+    # Off the CPU, float32 data is computed in float32.
+    monkeypatch.setattr(Frames, "precision", torch.float32)
+    close(hs.kalman_smoother(model, y, square_root=True).variances / exact.variances, 1, 1e-4)
