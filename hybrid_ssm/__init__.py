@@ -9,6 +9,7 @@ __version__ = "0.1.0"
 # run without Lightning.
 _PUBLIC = {
     "errors": ["InputError", "NumericalError"],
+    "inference.decomposition": ["decomposition_filter", "decomposition_smoother"],
     "inference.extended": ["extended_filter", "extended_smoother"],
     "inference.forecasting": ["Forecast", "forecast"],
     "inference.hmm": ["forward_backward", "viterbi"],
@@ -19,13 +20,16 @@ _PUBLIC = {
     "inference.sampling": ["Sample", "sample"],
     "inference.switching": ["gpb2_filter", "gpb2_smoother", "imm_filter", "imm_smoother"],
     "inference.unscented": ["unscented_filter", "unscented_smoother"],
+    "learning.lds": ["LinearFit", "fit_linear"],
     "systems.checkpoint": ["load"],
 }
 _HOMES = {name: module for module, names in _PUBLIC.items() for name in names}
-__all__ = sorted(_HOMES)
+__all__ = sorted([*_HOMES, "nn"])
 
 
 def __getattr__(name: str) -> Any:
+    if name == "nn":
+        return import_module(f"{__name__}.nn")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -1,13 +1,14 @@
 """Linear-Gaussian models, alone or switched by a Markov chain."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from hybrid_ssm.errors import InputError
-from hybrid_ssm.inference.arguments import Frames, Kind, as_tensor
+from hybrid_ssm.inference.arguments import Frames, Kind, as_tensor, refuse
+from hybrid_ssm.inference.gaussian import occurs
 
 # Each parameter's own dimensions: n is the state's size and m the observation's.
 SHAPES = {"F": "nn", "u": "n", "Q": "nn", "H": "mn", "d": "m", "R": "mm", "m0": "n", "P0": "nn"}
@@ -89,6 +90,30 @@ class LinearGaussian:
         """
         return {name: expand(frames, name, getattr(self, name), modes, dtype) for name in SHAPES}
 
+    def along(self, regimes: Any) -> "LinearGaussian":
+        """The model in each frame of ``regimes (B, T)``, which index a leading ``(K,)``.
+
+        A parameter without that dimension is the same in every regime.
+        """
+        regimes = read_regimes(regimes, self.regime_count())
+        chosen = {
+            name: value[(regimes[:, 0] if name in PRIOR else regimes).to(value.device)]
+            for name, value in vars(self).items()
+            if value.ndim > len(SHAPES[name])
+        }
+        return replace(self, **chosen)
+
+    def regime_count(self) -> int | None:
+        """The ``K`` of the parameters that have a leading ``(K,)``, if any has."""
+        K = None
+        for name, value in vars(self).items():
+            own = value.shape[-len(SHAPES[name]) :]
+            K = K or (len(value) if value.shape != own else None)
+            if value.shape not in (own, (K, *own)):
+                expected = f"{tuple(own)}, or one for each regime, {(K, *own)}"
+                raise InputError(f"{name}: expected the shape {expected}, got {tuple(value.shape)}")
+        return K
+
 
 @dataclass(frozen=True, init=False, eq=False)
 class Switching:
@@ -117,6 +142,19 @@ class Switching:
             "transition": frames.parameter("transition", self.transition, 2, "probabilities"),
             "initial": frames.parameter("initial", self.initial, 1, "probabilities", timed=False),
         }
+
+
+def read_regimes(regimes: Any, K: int | None, frames: Frames | None = None) -> Tensor:
+    """``(B, T)`` whole numbers below ``K``, with zeros in the padding of ``frames``."""
+    regimes = as_tensor("regimes", regimes)
+    if regimes.ndim != 2 or (frames and regimes.shape != frames.valid.shape):
+        expected = tuple(frames.valid.shape) if frames else "(batch, frames)"
+        raise InputError(f"regimes: expected the shape {expected}, got {tuple(regimes.shape)}")
+    if frames:
+        regimes = torch.where(frames.valid, regimes.to(frames.valid.device), 0)
+    if K and occurs(bad := (regimes < 0) | (regimes >= K) | (regimes != regimes.round())):
+        refuse("regimes", f"whole numbers from 0 to {K - 1}", f"{regimes[bad][0]:g}", bad)
+    return regimes.long()
 
 
 def expect_model(name: str, model: object, *kinds: type) -> None:

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from hybrid_ssm.inference.gaussian import LOG_TWO_PI, Affine, symmetrize
+from hybrid_ssm.inference.gaussian import LOG_TWO_PI, Affine, solve_semidefinite, symmetrize
 
 _CHUNK = 1 << 19  # products held at once, so that they stay in the cache
 
@@ -21,6 +21,9 @@ _CHUNK = 1 << 19  # products held at once, so that they stay in the cache
 def moments(z: Tensor, weights: Tensor | None = None) -> Tensor:
     """Moments ``(K, D + 1, D + 1)`` of ``z (N, D)`` under ``weights (N, K)``, or of one mode."""
     weights = z.new_ones(len(z), 1) if weights is None else weights
+    if weights.shape[1] == 1:  # no other mode shares the products
+        z = torch.nn.functional.pad(z, (1, 0), value=1)
+        return symmetrize((z * weights).T @ z)[None]
     rows, columns = _triangle(z.shape[1] + 1, z)
     packed = z.new_zeros(len(rows), weights.shape[1])
     for where, products in _products(z):
@@ -59,7 +62,39 @@ def fit(moments: Tensor, inputs: int, floor: float = 0.0) -> Affine:
     return Affine(weights[..., 1:], weights[..., 0], floored(residual, floor))
 
 
-def floored(cov: Tensor, floor: float) -> Tensor:
+def refit(bank: Affine, moments: Tensor, matrix: bool, offset: bool, floors: Tensor) -> Affine:
+    """Like `fit`, but changing the ``matrix`` and the ``offset`` only if told to.
+
+    It needs no prior: whatever the moments leave open keeps its value in ``bank``. The noise does
+    not sink below the diagonal matrix of ``floors (outputs,)``.
+    """
+    outputs, inputs = bank.matrix.shape[-2:]
+    leading, count = moments.shape[:-2], moments[..., :1, :1]
+    bank = Affine(
+        bank.matrix.expand(*leading, -1, -1), bank.offset.expand(*leading, -1), bank.noise
+    )
+    residual, free = _residual(bank), slice(1 - offset, 1 + inputs * matrix)
+    if free.start < free.stop:
+        gram, cross = moments[..., free, free], moments[..., free, :] @ residual.mT
+        residual[..., free] -= solve_semidefinite(gram, cross).mT
+    noise = symmetrize(residual @ moments @ residual.mT) / count.clamp(min=1e-300)
+    if floors.all():
+        scale = floors.sqrt() * floors.sqrt()[:, None]
+        # Were the old noise out of bounds, the step could lower the likelihood.
+        least = torch.linalg.eigvalsh(bank.noise / scale)[..., :1].clamp(0, 1)
+        noise = floored(noise / scale, least) * scale
+    noise = torch.where(count > 0, noise, bank.noise)
+    return Affine(-residual[..., 1:-outputs], -residual[..., 0], noise)
+
+
+def variances(moments: Tensor, elements: slice) -> Tensor:
+    """The variances of some ``elements`` of ``z``. A constant one gets a scale too."""
+    means, squares = (row[1:][elements] / moments[0, 0] for row in (moments[0], moments.diagonal()))
+    spread = torch.maximum(squares - means.square(), 1e-4 * squares)
+    return torch.where(spread > 0, spread, float(spread.nan_to_num().max()) or 1)
+
+
+def floored(cov: Tensor, floor: float | Tensor) -> Tensor:
     """``cov (..., n, n)`` with its eigenvalues raised to ``floor``."""
     values, vectors = torch.linalg.eigh(symmetrize(cov))
     return symmetrize(vectors * values.clamp(min=floor)[..., None, :] @ vectors.mT)
@@ -79,12 +114,16 @@ def pseudo_moments(overall: Tensor, frames: float) -> Tensor:
 def _quadratic_form(bank: Affine) -> Tensor:
     """The matrices ``A (K, D + 1, D + 1)`` for which the log-density is ``(1, z)' A (1, z)``."""
     L = torch.linalg.cholesky(bank.noise)
-    identity = torch.diag_embed(torch.ones_like(bank.offset))
-    residual = torch.cat([-bank.offset[..., None], -bank.matrix, identity], -1)
-    white = torch.linalg.solve_triangular(L, residual, upper=False)
+    white = torch.linalg.solve_triangular(L, _residual(bank), upper=False)
     form = -0.5 * white.mT @ white
     form[..., 0, 0] -= (L.diagonal(dim1=-2, dim2=-1).log() + LOG_TWO_PI / 2).sum(-1)
     return form
+
+
+def _residual(bank: Affine) -> Tensor:
+    """The matrices ``(K, outputs, D + 1)`` that take ``(1, z)`` to the regression's error."""
+    identity = torch.diag_embed(torch.ones_like(bank.offset))
+    return torch.cat([-bank.offset[..., None], -bank.matrix, identity], -1)
 
 
 def _triangle(size: int, like: Tensor) -> tuple[Tensor, ...]:
