@@ -17,11 +17,11 @@ from hybrid_ssm.data.drift import drift
 from hybrid_ssm.data.folders import Recording, find_recordings
 from hybrid_ssm.data.shifts import SHIFT_LIMIT, describe_shifts, find_shifts, mean_position
 from hybrid_ssm.data.splits import Selection, divide
-from hybrid_ssm.data.trajectories import moving_channels, resample
+from hybrid_ssm.data.trajectories import resample
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.features.mfcc import MFCC
 from hybrid_ssm.features.self_supervised import RATE, Embedding, SelfSupervised
-from hybrid_ssm.formats.articulography import read_articulation
+from hybrid_ssm.formats.articulography import Articulograph, read_articulation
 from hybrid_ssm.formats.audio import read_audio
 from hybrid_ssm.formats.labels import read_labels
 from hybrid_ssm.settings import plain, require
@@ -32,7 +32,7 @@ class MochaDataModule(DataModule):
 
     An utterance has ``name``, ``audio`` (its path), ``features (T, D)``, ``positions (T, C)`` in
     mm with NaN where a coil is lost, ``segments`` and ``labels`` (its phones and their file, or
-    None), and with a self-supervised model ``embedding (T, E)``.
+    None), and with a self-supervised model ``embedding (T, layers, E)``.
 
     Args:
         root: the folder, nested or flat.
@@ -40,6 +40,7 @@ class MochaDataModule(DataModule):
         val: patterns for the stems to validate on; by default a share of the texts.
         held_out: that share.
         channels: the channels to learn, by name; by default all but the reference coils.
+        ema: the unit, rate and channel names, where the files do not tell.
         front_end: the acoustic features.
         ssl: a self-supervised model that gives further features.
         cutoff: positions are low-passed at this frequency, in Hz.
@@ -54,6 +55,7 @@ class MochaDataModule(DataModule):
     """
 
     name = "mocha"
+    shuffle = True
 
     def __init__(
         self,
@@ -62,6 +64,7 @@ class MochaDataModule(DataModule):
         val: Selection = None,
         held_out: float = 0.1,
         channels: list[str] | None = None,
+        ema: Articulograph = Articulograph(),
         front_end: MFCC = MFCC(),
         ssl: SelfSupervised = SelfSupervised(),  # noqa: B008
         cutoff: float = 20.0,
@@ -86,7 +89,7 @@ class MochaDataModule(DataModule):
         self.test, self.val, self.held_out = test, val, held_out
         self.chosen_channels, self.front_end, self.cutoff = channels, front_end, cutoff
         self.drift_span, self.max_mismatch = drift_span, max_mismatch
-        self.ssl, self.shift_limit = ssl.anchored(), shift_limit
+        self.ema, self.ssl, self.shift_limit = ema, ssl.anchored(), shift_limit
         self.settings["ssl"] = plain(self.ssl)
         self.download, self.download_url = download, download_url
 
@@ -113,7 +116,7 @@ class MochaDataModule(DataModule):
         for recording in self._found[0]:
             try:
                 if recording.articulation:
-                    return moving_channels(read_articulation(recording.articulation).channels)
+                    return read_articulation(recording.articulation, self.ema).moving
             except InputError:
                 continue  # reported with the other bad files
         return []
@@ -174,9 +177,10 @@ class MochaDataModule(DataModule):
         audio, articulation = recording.audio, recording.articulation
         if articulation is None:
             raise InputError(f"{audio}: no articulography of this stem")
+        positions = [self.ema, self.channels, self.cutoff, self.max_mismatch]
         return cached(
             [audio, articulation],
-            [self.name, self.front_end, self._ssl, self.channels, self.cutoff, self.max_mismatch],
+            [self.name, self.front_end, self._ssl, *positions],
             lambda: self._compute(audio, articulation),
             name=recording.name,
             audio=str(audio),
@@ -190,7 +194,8 @@ class MochaDataModule(DataModule):
             arrays = {"features": self.front_end(samples)}
             times = self.front_end.times(len(arrays["features"]))
         with naming(articulation):
-            track = read_articulation(articulation)
+            track = read_articulation(articulation, self.ema)
+            track.check_motion()
             seconds = len(samples) / self.front_end.rate
             if abs(track.times[-1] - seconds) > self.max_mismatch:
                 raise InputError(

@@ -22,6 +22,7 @@ def find_shifts(
 
     ``means (N, C)`` are the mean positions in mm, in the order of recording. Each channel is cut
     into runs of a steady level, and a run is shifted if it lies over ``limit`` from the median.
+    One or two recordings alone must lie a third further off.
 
     Only the recordings ``among`` are looked at. Any other has the lasting shift of the last of
     those before it, since a coil stays where it has slipped to.
@@ -38,9 +39,11 @@ def find_shifts(
         scatter = max(np.median(abs(np.diff(values))), limit / 20)
         for start, end in _runs(values / scatter):
             level = np.median(values[start:end])
-            if abs(level) > max(limit, 4 * scatter / np.sqrt(end - start)):
+            lasting = end - start >= _LASTING
+            least = limit if lasting else 4 / 3 * limit
+            if abs(level) > max(least, 4 * scatter / np.sqrt(end - start)):
                 shifts[known[start:end], c] = level
-                if end - start >= _LASTING:
+                if lasting:
                     shifts[known[start] : known[end] if end < len(known) else None, c] = level
     return shifts
 
@@ -56,7 +59,7 @@ def describe_shifts(names: Sequence[str], channels: Sequence[str], shifts: np.nd
 
 
 def _runs(values: np.ndarray) -> list[tuple[int, int]]:
-    """The cut of ``(N,)``, with unit noise, that has the least squared error plus a cost per run."""
+    """The cut of ``(N,)``, with unit noise, of the least squared error plus a cost per run."""
     sums = np.concatenate([[0], values.cumsum()])
     cost, previous = np.zeros(len(sums)), np.zeros(len(sums), int)
     penalty = 4 * np.log(len(sums))

@@ -7,13 +7,7 @@ from hybrid_ssm.errors import InputError
 from hybrid_ssm.formats.articulography import Articulation
 from hybrid_ssm.settings import suggestion
 
-_REFERENCE_COILS = ("ui_", "bn_", "*")
 _LONGEST_BRIDGE = 0.05  # seconds of dropout that a straight line may stand in for
-
-
-def moving_channels(channels: list[str]) -> list[str]:
-    """All but the reference coils and the unused channels."""
-    return [name for name in channels if not name.startswith(_REFERENCE_COILS)]
 
 
 def resample(
@@ -23,14 +17,15 @@ def resample(
 
     A channel is NaN where the recording has ended, and in its own long dropouts.
     """
+    columns = [name.casefold() for name in track.channels]
     for name in channels:
-        if name not in track.channels:
+        if name.casefold() not in columns:
             raise InputError(f"it has no channel {name!r}; {suggestion(name, track.channels)}")
-    raw = track.positions[:, [track.channels.index(name) for name in channels]]
+    raw = track.positions[:, [columns.index(name.casefold()) for name in channels]]
     present = ~np.isnan(raw)
     bridged = np.zeros_like(raw)
     known = np.zeros((len(times), len(channels)), bool)
-    period = float(np.median(np.diff(track.times)))
+    period = 1 / track.rate
     for c in np.flatnonzero(present.any(0)):
         seen = track.times[present[:, c]]
         bridged[:, c] = np.interp(track.times, seen, raw[present[:, c], c])

@@ -66,9 +66,9 @@ class MFCC:
         """The shift in samples."""
         return round(self.shift * self.rate)
 
-    def times(self, frames: int) -> np.ndarray:
-        """The centres ``(frames,)`` of the first frames, in seconds."""
-        return (self.frame / 2 + self.hop * np.arange(frames)) / self.rate
+    def times(self, frames: int, first: int = 0) -> np.ndarray:
+        """The centres ``(frames,)`` of the frames from ``first`` on, in seconds."""
+        return (self.frame / 2 + self.hop * np.arange(first, first + frames)) / self.rate
 
     def __call__(self, samples: np.ndarray) -> np.ndarray:
         """Features ``(T, size)`` of ``samples (N,)``."""

@@ -28,14 +28,15 @@ class SelfSupervised:
 
     Args:
         model: its name on the Hugging Face hub, or its folder; none by default.
-        layers: the transformer layers to average, counted from 1. Later ones are never run.
+        layers: the transformer layers to use, counted from 1. Later ones are never run.
     """
 
     model: str | None = None
-    layers: tuple[int, ...] = (3, 4, 5, 6)
+    layers: tuple[int, ...] = (2, 4)
 
     def __post_init__(self) -> None:
         require(min(self.layers, default=0) >= 1, "layers", "numbers from 1 up", self.layers)
+        require(len({*self.layers}) == len(self.layers), "layers", "each only once", self.layers)
 
     def anchored(self) -> "SelfSupervised":
         """The same model, under a name that holds in any working directory."""
@@ -49,16 +50,16 @@ class SelfSupervised:
             return _load(str(self.model), max(self.layers))
 
     def describe(self) -> dict[str, Any]:
-        """The size of the features, and a number that tells these weights from others."""
+        """The size of a layer's features, and a number that tells these weights from others."""
         last = self.network.encoder.layers[-1].feed_forward.output_dense.weight
         mark = float(last.detach().double().abs().sum())
         return {"size": self.network.config.hidden_size, "mark": f"{mark:.7g}"}
 
 
 class Embedding:
-    """The features ``(T, size)`` of ``samples (N,)`` at `RATE`, at ``times (T,)``, as float16.
+    """The features ``(T, layers, size)`` of ``samples (N,)`` at `RATE`, at ``times (T,)``.
 
-    Only the slice that is asked for gets computed.
+    They are float16, and only the slice that is asked for gets computed.
     """
 
     def __init__(self, source: SelfSupervised, samples: np.ndarray, times: np.ndarray) -> None:
@@ -81,7 +82,8 @@ class Embedding:
         states = np.vstack([self._window(index * _WINDOW) for index in windows])
         places = places - windows[0] * _WINDOW
         before, after = states[places.astype(int)], states[np.ceil(places).astype(int)]
-        return (before + (places % 1).astype(np.float32)[:, None] * (after - before)).astype("f2")
+        share = (places % 1).astype(np.float32)[:, None, None]
+        return (before + share * (after - before)).astype(np.float16)
 
     def _window(self, start: int) -> np.ndarray:
         first, end = max(0, start - _OVERLAP), start + _WINDOW + _OVERLAP
@@ -93,14 +95,14 @@ class Embedding:
             outputs.append(output[0] if isinstance(output, tuple) else output)
 
         with _one_at_a_time, torch.no_grad():
-            layers = [network.encoder.layers[number - 1] for number in self.source.layers]
+            layers = [network.encoder.layers[number - 1] for number in sorted(self.source.layers)]
             hooks = [layer.register_forward_hook(keep) for layer in layers]
             try:
                 network(torch.from_numpy(samples).float()[None])
             finally:
                 for hook in hooks:
                     hook.remove()
-        return torch.cat(outputs).mean(0)[start - first :][:_WINDOW].numpy()
+        return torch.stack(outputs, 2)[0, start - first :][:_WINDOW].numpy()
 
 
 @lru_cache(maxsize=2)

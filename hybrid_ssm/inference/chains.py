@@ -24,7 +24,7 @@ from hybrid_ssm.inference.models import LinearGaussian
 
 
 class Chains(NamedTuple):
-    """The evidence and the dynamics of ``N`` chains, each ``(B, T, N)``. NaN in ``y`` is missing."""
+    """The evidence and dynamics of ``N`` chains, each ``(B, T, N)``. NaN in ``y`` is missing."""
 
     y: Tensor
     r: Tensor
@@ -51,7 +51,7 @@ def fuse(
     return _positions(posterior.means, posterior.covs, chains.y)
 
 
-def follow(chains: Chains, last: Gaussian | None) -> tuple[Tensor, Tensor, Gaussian]:
+def filter_onward(chains: Chains, last: Gaussian | None) -> tuple[Tensor, Tensor, Gaussian]:
     """Filter on from the ``last`` belief of an earlier call: means, variances, and the new one."""
     skip = int(last is not None)
     # A prior belongs to a first frame, so the last belief gets one of its own, with no evidence.

@@ -1,0 +1,15 @@
+# Articulatory inversion by the neural hybrid, on cepstra. Needs no transcription and no download.
+system: hybrid
+datamodule: mocha
+model:
+  members: 2
+data:
+  batch_size: 4
+  front_end:
+    window: 0.04
+    shift: 0.02
+    filters: 40
+    cepstra: 20
+    deltas: 0
+trainer:
+  max_epochs: 50
