@@ -3,10 +3,11 @@ system: jmls
 datamodule: mocha
 model:
   modes: 64
-  prior_frames: 45
+  prior_frames: 8
+  acoustic_weight: 0.5
 data:
   front_end:
     window: 0.036
     shift: 0.018
 trainer:
-  max_epochs: 12
+  max_epochs: 6

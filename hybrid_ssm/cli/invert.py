@@ -1,5 +1,6 @@
 """``hybrid-ssm invert``: audio in, trajectories out."""
 
+import inspect
 from pathlib import Path
 
 from hybrid_ssm.cli.files import Outputs, add_file_arguments, for_each_file
@@ -15,7 +16,10 @@ def main(arguments: list[str]) -> None:
         "--labels", type=Path, metavar="DIR", help="transcriptions, by the audio's stem"
     )
     parser.add_argument(
-        "--method", metavar="NAME", help="the kind of inference, if the model has several"
+        "--method",
+        metavar="NAME",
+        help="the kind of inference, if the model has several; a JMLS has imm-smoother, "
+        "imm-filter, gpb2-smoother, gpb2-filter, mm-smoother and mm-filter",
     )
     parser.add_argument("--plot", action="store_true", help="also draw each result, as a PNG file")
     options = parser.parse_args(arguments)
@@ -27,6 +31,15 @@ def main(arguments: list[str]) -> None:
     invert = getattr(system, "invert", None)
     if invert is None:
         raise InputError(f"{options.checkpoint}: a {system.name} model does not invert audio")
+    for name in ("labels", "method"):
+        if getattr(options, name) is not None and name not in inspect.signature(invert).parameters:
+            raise InputError(f"{options.checkpoint}: a {system.name} model takes no --{name}")
+    if options.method is not None and options.method not in (
+        methods := getattr(system, "methods", ())
+    ):
+        raise InputError(
+            f"--method: there is no {options.method!r}; choose from {', '.join(methods)}"
+        )
     outputs = Outputs(options.audio, options.out, options.overwrite)
     labels = find_labels(options.audio, options.labels) if options.labels else {}
 

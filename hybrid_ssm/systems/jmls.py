@@ -1,12 +1,15 @@
 """Articulatory inversion by a jump Markov linear system whose modes are learned from the data."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import torch
 from torch import Tensor
 
-from hybrid_ssm.inference.switching import imm_smoother
-from hybrid_ssm.learning.jmls import JumpLinear
+from hybrid_ssm.formats.audio import Audio
+from hybrid_ssm.formats.track import Track
+from hybrid_ssm.inference.graphs import ModeGraph
+from hybrid_ssm.learning.jmls import METHODS, JumpLinear
+from hybrid_ssm.learning.overall import OverallSystem, Pair
 from hybrid_ssm.settings import require
 from hybrid_ssm.systems.base import Batch
 from hybrid_ssm.systems.em import EMSystem, Statistics
@@ -15,47 +18,89 @@ from hybrid_ssm.systems.inverter import Inverter
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+Method = Literal[
+    "imm-smoother", "imm-filter", "gpb2-smoother", "gpb2-filter", "mm-smoother", "mm-filter"
+]
+
+_COIL_NOISE = 0.1  # mm
+
 
 class JMLS(Inverter, EMSystem):
-    """Learned by Baum-Welch, and run by the IMM smoother.
+    """Linear systems that may follow each other in any order, learned by Baum-Welch.
 
     Args:
         modes: the number of linear systems.
-        prior_frames: each is shrunk toward the one-mode fit with the weight of this many frames;
-            0 is maximum likelihood.
+        prior_frames: each is shrunk toward the one-mode fit with the weight of this many frames.
+        alpha: the weight of Özbek et al.'s prior on the dynamics. With neither prior, learning is
+            by maximum likelihood.
+        acoustic_weight: the power to which each frame's acoustic likelihood is raised, since
+            overlapping windows and deltas repeat their evidence.
+        derivatives: 1 adds velocities to the state, and 2 accelerations too.
+        coil_noise: the standard deviation of a measured position, in mm; by default 0.1 with
+            derivatives and 0 without.
         floor: the least eigenvalue of a covariance, as a share of the data's variance.
-        prune: inversion drops the modes whose probability is below this share of the largest.
-        patience: stop after this many epochs without a lower validation error; 0 never stops.
+        method: the inference for validation and test, and the default of `invert`.
+        shortlist: at each frame, inference tries this many modes, those that fit its features
+            best; 0 tries all.
+        prune: inference drops the modes whose probability is below this share of the largest.
+        patience: stop after this many validations without a lower error; 0 never stops.
     """
 
     name = "jmls"
+    methods = tuple(METHODS)
 
     def __init__(
         self,
         modes: int = 64,
-        prior_frames: float = 45.0,
+        prior_frames: float = 8.0,
+        alpha: float = 0.0,
+        acoustic_weight: float = 0.5,
+        derivatives: int = 0,
+        coil_noise: float | None = None,
         floor: float = 1e-5,
+        method: Method = "imm-smoother",
+        shortlist: int = 8,
         prune: float = 1e-6,
         patience: int = 2,
     ) -> None:
         super().__init__(patience)
+        if coil_noise is None:
+            coil_noise = _COIL_NOISE if derivatives else 0.0
         require(modes >= 1, "modes", "1 or more", modes)
-        require(prior_frames >= 0, "prior_frames", "0 or more", prior_frames)
-        require(floor > 0, "floor", "a share above 0", floor)
-        self.modes, self.prior_frames, self.floor, self.prune = modes, prior_frames, floor, prune
+        require(0 <= prior_frames < torch.inf, "prior_frames", "0 or more", prior_frames)
+        require(0 <= alpha < torch.inf, "alpha", "0 or more", alpha)
+        require(0 < acoustic_weight <= 1, "acoustic_weight", "above 0, up to 1", acoustic_weight)
+        require(derivatives in (0, 1, 2), "derivatives", "0, 1 or 2", derivatives)
+        require(0 <= coil_noise < torch.inf, "coil_noise", "0 or more mm", coil_noise)
+        require(0 < floor < 1, "floor", "a share above 0 and below 1", floor)
+        require(shortlist >= 0, "shortlist", "0 or more", shortlist)
+        require(0 <= prune < 1, "prune", "a share from 0 to below 1", prune)
+        self.modes, self.prior_frames, self.alpha = modes, prior_frames, alpha
+        self.acoustic_weight, self.floor, self.prune = acoustic_weight, floor, prune
+        self.derivatives, self.coil_noise, self.shortlist = derivatives, coil_noise, shortlist
+        self.method: str = self._checked(method)
 
     def build(self, description: dict[str, Any]) -> None:
         super().build(description)
-        sizes = self.modes, len(self.channels), self.front_end.size
-        self.model = JumpLinear(*sizes, self.prior_frames, self.floor)
+        overall = OverallSystem(
+            len(self.channels), self.front_end.size, self.derivatives, self.floor
+        )
+        allowed, least_frames = self._structure(overall)
+        self.model = JumpLinear(
+            overall, allowed, self.prior_frames, least_frames, self.alpha, self.acoustic_weight
+        )
+        # The other priors change with the E-step, so that there is no one objective to raise.
+        self.exact = not (self.alpha or least_frames)
 
     def initialise(self, sample: list[Batch]) -> None:
         super().initialise(sample)
-        pairs = [self._standardised(batch) for batch in sample]
-        self.model.initialise([(x[0], y[0]) for x, y in pairs], torch.initial_seed())
+        pairs = [(x[0], y[0]) for x, y in map(self._standardised, sample)]
+        coil_variance = (self.coil_noise / self.position_scale.std).square().clamp(max=1)
+        self._start(self.model.overall.fit(pairs, coil_variance))
 
     def expect(self, batch: Batch) -> Statistics:
-        return self.model.expect(*self._standardised(batch), batch["lengths"])
+        graph = self._training_graph(batch)
+        return self.model.expect(graph, *self._standardised(batch), batch["lengths"])
 
     def maximise(self, statistics: Statistics) -> None:
         self.model.maximise(statistics)
@@ -63,17 +108,43 @@ class JMLS(Inverter, EMSystem):
     def log_prior(self) -> Tensor:
         return self.model.log_prior()
 
+    def invert(self, audio: Audio, *, method: str | None = None) -> Track:
+        """The trajectories for a file, or for ``(samples, sample_rate)``, by one of ``methods``."""
+        method = self._checked(method or self.method)
+        return self.follow(self.listen(audio), method=method)
+
     def estimate(self, batch: Batch, **options: Any) -> tuple[Tensor, Tensor]:
-        y, model = self.feature_scale(batch["features"]), self.model.switching()
-        posterior = imm_smoother(model, y, batch["lengths"], prune=self.prune, full_covs=False)
-        return posterior.means, posterior.variances
+        graph, prune = self._search(batch)
+        y, n = self.feature_scale(batch["features"]), len(self.channels)
+        method = options.get("method", self.method)
+        posterior = self.model.infer(graph, y, batch["lengths"], method, prune, self.shortlist)
+        return posterior.means[..., :n], posterior.variances[..., :n]
 
     def figures(self, batch: Batch) -> dict[str, "Figure"]:
         from hybrid_ssm.evaluation.plots import plot_occupancy
 
-        statistics = self.expect(batch)
-        shares = statistics["sensor"][:, 0, 0] / statistics["frames"]
+        graph, _ = self._search(batch)
+        statistics = self.model.expect(graph, *self._standardised(batch), batch["lengths"])
+        shares = statistics["sensor"][:, 0, 0] / statistics["frames"].clamp(min=1)
         return super().figures(batch) | {"occupancy": plot_occupancy(shares.numpy(force=True))}
 
-    def _standardised(self, batch: Batch) -> tuple[Tensor, Tensor]:
+    def _structure(self, overall: OverallSystem) -> tuple[Tensor, float]:
+        """The transitions ``(K, K)`` that exist, and the frames below which a mode backs off."""
+        return torch.ones(self.modes, self.modes, dtype=torch.bool), 0
+
+    def _start(self, sequences: list[Pair]) -> None:
+        self.model.start_from_clusters(sequences, torch.initial_seed())
+
+    def _training_graph(self, batch: Batch) -> ModeGraph:
+        return self.model.free_graph()
+
+    def _search(self, batch: Batch) -> tuple[ModeGraph, float]:
+        """The graph that inference follows, and how hard it prunes."""
+        return self.model.free_graph(), self.prune
+
+    def _standardised(self, batch: Batch) -> Pair:
         return self.position_scale(batch["positions"]), self.feature_scale(batch["features"])
+
+    def _checked(self, method: str) -> str:
+        require(method in self.methods, "method", f"one of {', '.join(self.methods)}", method)
+        return method
