@@ -52,6 +52,21 @@ def plot_occupancy(shares: np.ndarray) -> Figure:
     return figure
 
 
+def plot_bars(series: dict[str, dict[str, float]], across: str, measure: str) -> Figure:
+    """Grouped bars: a colour for each of ``series``, and a group for each of their keys."""
+    groups = list(dict.fromkeys(group for values in series.values() for group in values))
+    figure = Figure((max(6, 0.6 * len(groups)), 3.8), layout="constrained")
+    axes = figure.add_subplot(xlabel=across, ylabel=measure, axisbelow=True)
+    width = 0.8 / len(series)
+    for index, (name, values) in enumerate(series.items()):
+        centres = np.arange(len(groups)) - 0.4 + (index + 0.5) * width
+        axes.bar(centres, [values.get(group, math.nan) for group in groups], width, label=name)
+    axes.set_xticks(range(len(groups)), groups, parse_math=False)
+    axes.grid(axis="y", alpha=0.4)
+    figure.legend(loc="outside upper right", ncols=min(4, len(series)), frameon=False)
+    return figure
+
+
 def save_figure(figure: Figure, path: Path) -> None:
     """Write a figure in the format that the suffix names."""
     with atomic_write(path) as file:
