@@ -29,8 +29,8 @@ _FRONT_END = MFCC(window=0.025, shift=0.01, deltas=0)
 class HDMDataModule(DataModule):
     """Synthetic tokens, a file of tokens, or a folder of audio with phone labels.
 
-    An utterance has ``name``, ``features (T, m)``, ``transcription``, a list of phone numbers, and
-    ``phones (T,)``, which are all -1 if it has no boundaries.
+    An utterance has ``name``, ``features (T, m)``, the numbers of its ``phones (T,)``, which are all
+    -1 if it has no boundaries, and its ``transcription``, numbered from 1 since padding is 0.
 
     Args:
         root: a .npz file of tokens, or a folder of audio and label files; by default, tokens are
@@ -153,7 +153,7 @@ class HDMDataModule(DataModule):
             {
                 "name": f"token_{number:03}",
                 "features": features,
-                "transcription": said[np.diff(said, prepend=-1) != 0].tolist(),
+                "transcription": said[np.diff(said, prepend=-1) != 0] + 1,
                 "phones": said if self.boundaries else np.full_like(said, UNALIGNED),
             }
             for number, (features, said) in enumerate(pairs, 1)
@@ -192,7 +192,7 @@ class HDMDataModule(DataModule):
                 [self.name, self.front_end, self.phones, self.boundaries],
                 lambda: self._compute(recording, segments),
                 name=recording.name,
-                transcription=said,
+                transcription=np.array(said) + 1,
             )
 
         return prepare_all(prepare, self._labelled)

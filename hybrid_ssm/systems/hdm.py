@@ -69,20 +69,18 @@ class HDM(HDMDecoder):
         self.phone_means = PhoneMeans(len(self.phones), description["channels"])
 
     def initialise(self, sample: list[Batch]) -> None:
-        features, phones, said = (
-            [batch[key][0] for batch in sample] for key in ("features", "phones", "transcription")
-        )
+        features, phones = ([batch[key][0] for batch in sample] for key in ("features", "phones"))
         self.model.start(torch.cat(features), self.variances)
         self.model.Q.fill_(self.state_noise)
         if self.observation_noise:
             self.model.R.fill_(self.observation_noise)
-        self.phone_means.fit(features, phones, said)
+        self.phone_means.fit(features, phones, [_said(batch, 0) for batch in sample])
 
     def unpack(self, batch: Batch) -> tuple[Frames, Tensor]:
         """A batch's observations, and their phones ``(B, T)``, aligned here if need be."""
         frames, phones = Frames.read(batch["features"], batch["lengths"]), batch["phones"].clone()
         loose = (phones[:, 0] < 0).nonzero()[:, 0].tolist()
-        said = [batch["transcription"][b] for b in loose]
+        said = [_said(batch, b) for b in loose]
         if loose and self.training and self.current_epoch < self.blind_epochs:
             for b, transcription in zip(loose, said, strict=True):
                 y = frames.values[b, : frames.lengths[b]]
@@ -153,3 +151,7 @@ class HDM(HDMDecoder):
         names = [self.phones[phone] for phone in phones[0].tolist()]
         curves = track.times, track.channels, track.means, track.stds
         return {"trajectories": plot_hidden(*curves, targets, names, batch["name"][0])}
+
+
+def _said(batch: Batch, index: int) -> list[int]:
+    return [number - 1 for number in batch["transcription"][index].tolist() if number]

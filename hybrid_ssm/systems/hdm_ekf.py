@@ -12,6 +12,11 @@ from hybrid_ssm.systems.base import Batch
 from hybrid_ssm.systems.hdm import HDM
 from hybrid_ssm.systems.recursive import RecursiveSystem
 
+# Tangents taken far from the answer are wrong, and a filter that trusts them never recovers. So the
+# first pass assumes this multiple of the data's variance as noise, and each pass after it may assume
+# at most this much less than the one before.
+_CAUTION = 25.0
+
 
 class HDMEKF(HDM, RecursiveSystem):
     """EKFZ and EKFP.
@@ -64,6 +69,8 @@ class HDMEKF(HDM, RecursiveSystem):
 
     def initialise(self, sample: list[Batch]) -> None:
         super().initialise(sample)
+        if not self.observation_noise:
+            self.model.R.mul_(_CAUTION)
         spread = self.model.prior_spread[self.members] * (self.members >= 0)
         self.covariance.copy_(spread.square().diag_embed())
 
@@ -80,7 +87,9 @@ class HDMEKF(HDM, RecursiveSystem):
 
     def review(self, totals: dict[str, Tensor]) -> dict[str, float]:
         squares, counts = totals["innovations"]
+        least = self.model.R / _CAUTION
         self.fit_noise(totals["innovations"])
+        self.model.R.clamp_(min=least)
         scores = {"innovation_mse": float(squares.sum() / counts.sum())}
         return self.training_scores(totals["misfit"]) | scores
 

@@ -14,6 +14,7 @@ using V = Pack<double>;
 struct Term {
     Index row, node;
     double gain;
+    double* total = nullptr; // the node's row of Block::moved
 };
 
 // A matrix whose rows are whole packs, read as packs or as numbers.
@@ -34,20 +35,29 @@ struct Block {
     Block(std::vector<double*> means, Index nodes, Index m)
         : values(std::move(means)), moved(nodes, size), W(m, size) {}
 
-    // Set the rows `fed` of `moved` to the covariances of those nodes with the block.
+    // Set row i of `moved` to the covariance of the node fed[i] with the block.
     void project() {
         fed.clear();
-        for (const auto& [row, node, gain] : terms) {
-            double* const target = moved[node];
-            if (std::find(fed.rbegin(), fed.rend(), node) == fed.rend()) {
-                fed.push_back(node);
-                std::fill_n(target, size, 0.0);
+        for (Term& term : terms) {
+            const auto found = std::find(fed.rbegin(), fed.rend(), term.node);
+            if (found == fed.rend()) {
+                term.total = moved[Index(fed.size())];
+                fed.push_back(term.node);
+                std::fill_n(term.total, size, 0.0);
+            } else {
+                term.total = moved[fed.rend() - found - 1];
             }
-            const double* column = P[0] + row;
-            for (Index e = 0, step = P.packs.cols * lanes<V>; e < row; ++e)
-                target[e] += gain * column[e * step];
-            add_scaled(target + row, gain, P[row] + row, size - row);
+            add_scaled(term.total + term.row, term.gain, P[term.row] + term.row, size - term.row);
         }
+        // The rest of a row is a column. Read in short pieces, those stay in the fastest cache.
+        constexpr Index piece = 16;
+        const Index step = P.packs.cols * lanes<V>;
+        for (Index first = 0; first < size; first += piece)
+            for (const Term term : terms) {
+                const double* const column = P[0] + term.row;
+                for (Index e = first, end = std::min(first + piece, term.row); e < end; ++e)
+                    term.total[e] += term.gain * column[e * step];
+            }
     }
 
     // P -= W'W. `strip` is room for a few columns of W, each number spread over a pack.
@@ -75,7 +85,7 @@ class ParameterFilter : Sensitivity {
     std::vector<Block> blocks;
     std::vector<std::pair<Index, Index>> home; // each parameter's block and row, or -1 if fixed
     Matrix<double> S{m, m}, node_cov{nodes, m};
-    Matrix<V> L{m, m}, strip{tiles::height, m};
+    Matrix<V> L{m, m}, spread_C{m, nodes}, strip{tiles::height, m};
     std::vector<double> change;
 
     // Note the derivatives in the free ones of `count` parameters, whose gains start at `local`.
@@ -93,10 +103,10 @@ class ParameterFilter : Sensitivity {
         collect(first_dynamic, weights, dynamics);
         all.project();
         for (Index i = 0; i < n; ++i) {
-            std::copy_n(all.moved[J + m + i], all.size, all.P[i]);
+            std::copy_n(all.moved[i], all.size, all.P[i]);
             std::fill_n(all.P[i], n, 0.0);
             for (const auto& term : all.terms)
-                all.P[i][term.node - J - m] += term.gain * all.moved[J + m + i][term.row];
+                all.P[i][term.node - J - m] += term.gain * all.moved[i][term.row];
             all.P[i][i] += Q(i);
         }
     }
@@ -112,14 +122,13 @@ class ParameterFilter : Sensitivity {
         for (Block& block : blocks) {
             if (block.terms.empty()) continue;
             block.project();
-            for (Index k = 0; k < m; ++k) {
-                double* const row = block.W[k];
-                std::fill_n(row, block.size, 0.0);
-                for (Index r : block.fed)
-                    if (C(k, r) != 0) add_scaled(row, C(k, r), block.moved[r], block.size);
-                for (const auto& term : block.terms)
-                    node_cov(term.node, k) += term.gain * row[term.row];
-            }
+            const Index count = Index(block.fed.size());
+            for (Index k = 0; k < m; ++k)
+                for (Index i = 0; i < count; ++i) spread_C(k, i) = splat<V>(C(k, block.fed[i]));
+            multiply(block.W.packs, spread_C.block(0, 0, m, count), block.moved.packs);
+            for (const Term& term : block.terms)
+                for (Index k = 0; k < m; ++k)
+                    node_cov(term.node, k) += term.gain * block.W[k][term.row];
         }
         multiply(S, C, node_cov);
         for (Index k = 0; k < m; ++k) S(k, k) += 1;
