@@ -5,4 +5,4 @@ model:
   known: []
   form: carried
 trainer:
-  max_epochs: 20
+  max_epochs: 12

@@ -5,4 +5,4 @@ model:
   known: []
   form: joint
 trainer:
-  max_epochs: 20
+  max_epochs: 12

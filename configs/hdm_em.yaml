@@ -4,4 +4,4 @@ datamodule: hdm
 model:
   known: []
 trainer:
-  max_epochs: 100
+  max_epochs: 60

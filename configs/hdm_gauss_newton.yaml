@@ -4,4 +4,4 @@ datamodule: hdm
 model:
   known: []
 trainer:
-  max_epochs: 150
+  max_epochs: 120

@@ -14,7 +14,7 @@ from hybrid_ssm.systems.base import Batch
 from hybrid_ssm.systems.em import EMSystem, Statistics
 from hybrid_ssm.systems.hdm import HDM
 
-_FIRST_DAMPING = 1e3
+_FIRST_DAMPING = 3e2
 
 
 class HDMGaussNewton(HDM, EMSystem):
@@ -104,7 +104,9 @@ class HDMGaussNewton(HDM, EMSystem):
         normal, gradient = assemble(model, statistics["normal"], statistics["gradient"])
         step, promise = damped_step(normal, gradient, self.trial, prior, self.damping)
         self.trial.copy_(prior.confine(model, self.trial + step))
+        noise = self.model.R.clone()
         self.fit_noise(after)
+        self.damping *= (noise / self.model.R).log().mean().exp()  # as the equations will grow
         self.promise.copy_(promise)
         if promise < self.tolerance * statistics["frames"]:
             self.progress["stopped"] = self.trainer.should_stop = True
