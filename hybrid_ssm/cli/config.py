@@ -57,7 +57,7 @@ def read_config(name: str) -> dict[str, Any]:
         raise InputError(f"{name}: no such config or file; {suggestion(name, list(shipped))}")
     with naming(path):
         try:
-            config = yaml.load(read_text(path).expandtabs(2), _Loader)
+            config = yaml.load(read_text(path).expandtabs(2).replace("\xa0", " "), _Loader)
         except yaml.MarkedYAMLError as error:
             line = error.problem_mark.line + 1 if error.problem_mark else 1
             raise InputError(f"line {line}: not valid YAML ({error.problem})") from None

@@ -23,7 +23,7 @@ _OVERLAP = 0.011  # seconds; rounding can make neighbours overlap by a frame
 
 def _line_form(marks: str, separator: str) -> re.Pattern[str]:
     number = rf'"?(-?(?:\d++(?:[{marks}]\d*+)?|\.\d++)(?:e[-+]?\d++)?)"?'
-    phone = rf'(?:{separator}(?:"([^"]*)"|(\S+?))?(?:{separator}.*)?)?'
+    phone = rf'(?:{separator}(?:"([^"]*)"|(.+?))?(?:{separator}.*)?)?'
     return re.compile(rf"(?:{separator})?{number}{separator}{number}{phone}", re.I | re.ASCII)
 
 
@@ -71,23 +71,29 @@ def _parse_lines(lines: Lines, path: Path) -> list[Interval]:
     lines = {
         n: s for n, s in itertools.takewhile(lambda x: x[1] != "///", stripped) if s.strip(",;")
     }
-    rows, has_header = [], False
+    rows, has_header, doubtful = [], False, 0
     for number, line in lines.items():
         match = next(filter(None, (form.fullmatch(line) for form in _LINE_FORMS)), None)
         if match:
             first, second = (float(time.replace(",", ".")) for time in match.group(1, 2))
             rows.append((first, second, (match[3] or match[4] or "").strip()))
-        elif line.startswith("#"):
+        elif line == "#" or line.startswith("# "):
             has_header |= line == "#" and not rows
         elif rows or re.match(r'"?[\d.,]++"?[\s;,]', line):
             raise InputError(f"line {number}: expected two times and a phone")
+        else:
+            doubtful = number if re.search(r"\d", line) else 0
     if not rows:
-        if has_header or re.search(r"\d[.,]\d|\d{3}", " ".join(lines.values())):
+        if has_header or re.search(r"\d\.\d|\d{3}|\w,\w", " ".join(lines.values())):
             raise InputError("it holds no labels, as lines of two times and a phone")
         return [(math.nan, math.nan, phone) for line in lines.values() for phone in line.split()]
     if not rows[-1][2] and "\t" not in lines[max(lines)] and all(row[2] for row in rows[:-1]):
         raise InputError(f"line {max(lines)}: the phone is missing")
     firsts, seconds, phones = zip(*rows, strict=True)
+    if doubtful and firsts[0] and not has_header:  # not a title, but the damaged first segment
+        raise InputError(f"line {doubtful}: expected two times and a phone")
+    if not any(phones):
+        raise InputError("it holds times, but no phones")
     chained = len(rows) > 1 and firsts[1:] == seconds[:-1]
     if (has_header and not chained) or (len(rows) > 1 and len(set(seconds)) == 1):
         return list(zip((0.0, *firsts[:-1]), firsts, phones, strict=True))

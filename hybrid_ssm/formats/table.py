@@ -17,7 +17,8 @@ Row = list[str]
 
 _SEPARATORS = "\t;|, "
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
-_UNIT = re.compile(r"[(\[]?(s|sec|ms|[mcuµ]?m|deg|°|rad|hz|)[)\]]?", re.IGNORECASE)
+_COMMENT = re.compile(r"\s*(%|//|#(?!N/A|NV\b|[A-Z/0]+[!?]))")  # but not a spreadsheet's #REF!
+_UNIT = re.compile(r"[(\[]?(s|sec|ms|[mcuµ]?m|deg|°|rad|hz|-|)[)\]]?", re.IGNORECASE)
 
 
 class Table(NamedTuple):
@@ -49,7 +50,8 @@ def parse_table(text: str) -> Table:
         raise InputError(
             f"line {first}: {lines[first].strip()!r} may be one number or two; add a header"
         )
-    values = parse_numbers(_rectangle(body, names), list(body))
+    names, cells = _without_words(names, _rectangle(body, names))
+    values = parse_numbers(cells, list(body))
     values = _without_spacers(values, [n if not any(row) else 0 for n, row in body.items()])
     return _without_margins(names, values)
 
@@ -75,7 +77,7 @@ def as_text(name: str) -> str:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith(("#", "%", "//")) and not line.lstrip().upper().startswith("#N")
+    return bool(_COMMENT.match(line))
 
 
 def _count(row: Row) -> tuple[int, int]:
@@ -120,8 +122,8 @@ def _header(rows: dict[int, Row]) -> tuple[Row | None, int]:
                 names = row
             continue
         numbers, words = _count(row)
-        if names and len(row) == len(names) and words and all(map(_UNIT.fullmatch, row)):
-            units = [unit.strip("()[]") for unit in row]
+        if names and len(row) == len(names) and any(row) and all(map(_UNIT.fullmatch, row)):
+            units = [unit.strip("()[]-") for unit in row]
             names = [f"{a} ({b})" if b else a for a, b in zip(names, units, strict=True)]
         elif words > numbers and words + numbers >= min(full, len(_trimmed(names or [])) or 2):
             names, first = [re.sub(r"^'(?=[-=+@])", "", name) for name in row], 0
@@ -161,6 +163,20 @@ def _rectangle(rows: dict[int, Row], names: Row | None) -> list[Row]:
             expected = "the header has" if names else "other lines have"
             raise InputError(f"line {line}: {len(_trimmed(row))} cells, but {expected} {width}")
     return [row[:width] if any(row) else [""] * width for row in rows.values()]
+
+
+def _without_words(names: Row | None, rows: list[Row]) -> tuple[Row | None, list[Row]]:
+    """Drop the named columns that hold words and no number, such as remarks or phones."""
+    if not names:
+        return names, rows
+    kept = []
+    for i, name in enumerate(_trimmed(names)):
+        numeric = any(re.match(r"\W*\d|\W?inf$", row[i]) for row in rows)
+        if numeric or all(row[i].lower() in MISSING for row in rows):
+            kept.append(i)
+        else:
+            warnings.warn(f"the column {name!r} holds no numbers, and is left out", stacklevel=1)
+    return [names[i] for i in kept], [[row[i] for i in kept] for row in rows]
 
 
 def _without_spacers(values: np.ndarray, empty_lines: list[int]) -> np.ndarray:

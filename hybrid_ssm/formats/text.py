@@ -19,6 +19,9 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 
+# For the bytes that are not UTF-8, as Python escapes them.
+_WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(0x80, 0x100)}
+
 
 def read_text(path: Path | str) -> str:
     """A file's text, as `decode` gives it."""
@@ -30,21 +33,21 @@ def decode(content: bytes) -> str:
     """Text with plain line feeds and composed accents, from UTF-8, 16 or 32, or Windows-1252."""
     if len(content) > LARGEST_TEXT:
         raise InputError(f"larger than the limit for text, {LARGEST_TEXT // 10**6} MB")
-    encoding, guessed = _encoding(content), False
+    encoding = _encoding(content)
     try:
-        text = content.decode(encoding)
+        text = content.decode(encoding, "surrogateescape" if encoding == "utf-8" else "strict")
     except UnicodeDecodeError:
-        if encoding != "utf-8":
-            raise InputError(f"not a text file, or damaged {encoding.upper()}") from None
-        text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
-        guessed = True
+        raise InputError(f"not a text file, or damaged {encoding.upper()}") from None
     # DOS ends a file with Ctrl-Z, and joining files leaves byte-order marks inside.
     text = re.sub("[\ufeff\u200b]", "", text.rstrip("\x1a"))
     if re.search(r"[\x00-\x08\x0e-\x1f]", text):
         raise InputError("not a text file")
-    if guessed and (word := re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text)):
+    if stray := re.search("[\udc80-\udcff]", text):
+        text = text.translate(_WINDOWS_1252)
+        nearby = text[max(0, stray.start() - 20) : stray.end() + 20]
+        word = next(w for w in re.split(r"[ \t\r\n,;]", nearby) if text[stray.start()] in w)
         advice = "was read as Windows-1252; if it looks wrong, save its file as UTF-8"
-        warnings.warn(f"{word[0]!r} {advice}", stacklevel=1)
+        warnings.warn(f"{word!r} {advice}", stacklevel=1)
     return unicodedata.normalize("NFC", re.sub("\r\r\n|\r\n?|[\x85\u2028]", "\n", text))
 
 

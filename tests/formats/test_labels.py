@@ -47,6 +47,7 @@ def test_a_transcription_needs_no_times(read):
         ("", "no labels"),
         ("0 0.1 a\n0.1 b\n0.2 0.3 c", "line 2"),
         ("0 0.1 a\n0.1 0.2", "line 2: the phone is missing"),
+        ("O 0.1 a\n0.1 0.2 b", "line 1"),
         ("0.1 0.2 a\n0 0.1 b", "out of order"),
         ("a 0.0 0.1\nb 0.1 0.2", "two times and a phone"),
         (samples.scaled(1000), "milliseconds"),

@@ -6,6 +6,7 @@ from numpy.testing import assert_array_equal
 
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.formats.table import as_text, parse_table, read_table
+from hybrid_ssm.formats.text import decode
 
 CLEAN = "time,tt_x,lèvre\n0.0,1.5,-1200.25\n0.01,2.5,3\n0.02,1e-3,4.75\n"
 NAMES = ["time", "tt_x", "lèvre"]
@@ -93,6 +94,7 @@ def test_small_tables(text, names, values):
         ("a,b\n1,5,2,5\n3,5,4,5", "line 2: 4 cells"),
         ("a,b,c\n1,oops,3\n4,5,6\n7,8,9", "line 2: 'oops'"),
         ("a,b\n1,2\na,b\n3,4\n5,6", "line 3: 'a'"),
+        ("a,b\n#REF!,2\n3,4\n5,6", "line 2: '#REF!'"),
         ("a,b\n1,2\n3,1_0", "line 3: '1_0'"),
         ("date,x\n2024-01-01,1.5\n2024-01-02,2.5", "line 2: '2024-01-01'"),
     ],
@@ -100,6 +102,17 @@ def test_small_tables(text, names, values):
 def test_doubt_is_refused(text, message):
     with pytest.raises(InputError, match=message):
         parse_table(text)
+
+
+def test_a_column_of_words_is_left_out_aloud():
+    with pytest.warns(UserWarning, match="'phone' holds no numbers"):
+        names, values = parse_table("t,phone,x\n0,AH0,1.5\n1,,2.5")
+    assert (names, values.tolist()) == (["t", "x"], [[0, 1.5], [1, 2.5]])
+
+
+def test_a_stray_byte_leaves_the_rest_of_utf8_alone():
+    with pytest.warns(UserWarning, match="'né'"):
+        assert decode("ʃ ".encode() + "né".encode("cp1252")) == "ʃ né"
 
 
 def test_an_empty_row_without_a_time_column_is_a_missing_frame():
