@@ -5,4 +5,4 @@ model:
   known: []
   form: carried
 trainer:
-  max_epochs: 12
+  max_epochs: 10

@@ -5,4 +5,4 @@ model:
   known: []
   form: joint
 trainer:
-  max_epochs: 12
+  max_epochs: 10

@@ -3,5 +3,6 @@ system: hdm_em
 datamodule: hdm
 model:
   known: []
+  anneal: 0.92
 trainer:
   max_epochs: 60

@@ -9,7 +9,7 @@ from hybrid_ssm.cli.config import read_config, shipped_configs
 from hybrid_ssm.cli.main import command_parser
 from hybrid_ssm.errors import InputError
 
-DEFAULT_CONFIG = "inversion_jmls"
+DEFAULT_CONFIG = "hdm_gauss_newton"
 CHECKPOINT = Path("checkpoints", "last.ckpt")  # in a run's folder
 
 

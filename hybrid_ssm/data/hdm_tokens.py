@@ -1,14 +1,13 @@
 """Tokens of a hidden dynamic model: generated as Togneri and Deng did, or read from a .npz file."""
 
 import itertools
-import zipfile
-import zlib
 from pathlib import Path
 
 import numpy as np
 
 from hybrid_ssm.data.formants import formant_targets
 from hybrid_ssm.errors import InputError, naming
+from hybrid_ssm.formats.matrices import read_npz
 
 Tokens = dict[str, np.ndarray]
 
@@ -61,12 +60,9 @@ def generate_tokens(count: int, seed: int) -> Tokens:
 
 def read_tokens(path: Path) -> Tokens:
     """The arrays of a token file, checked against one another."""
-    with naming(path), path.open("rb") as file:
-        try:
-            with np.lib.npyio.NpzFile(file) as arrays:
-                tokens = {name: np.asarray(arrays[name]) for name in _SHAPES if name in arrays}
-        except (ValueError, EOFError, zipfile.BadZipFile, zlib.error):
-            raise InputError("not a .npz file of plain arrays, or a damaged one") from None
+    with naming(path):
+        arrays = read_npz(path)
+        tokens = {name: arrays[name] for name in _SHAPES if name in arrays}
         wanted = [*_REQUIRED]
         for kind in ("true", "start"):
             network = [f"{kind}_{name}" for name in WEIGHTS]

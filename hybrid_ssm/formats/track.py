@@ -9,6 +9,7 @@ import numpy as np
 
 from hybrid_ssm.files import atomic_write
 from hybrid_ssm.formats.est import write_est
+from hybrid_ssm.formats.table import as_text
 from hybrid_ssm.settings import require
 
 
@@ -38,6 +39,8 @@ class Track:
                 np.save(file, table)
             else:
                 header = io.StringIO()
-                csv.writer(header, lineterminator="\n").writerow(["time", *names])
-                file.write(header.getvalue().encode())
+                csv.writer(header, lineterminator="\n").writerow(["time", *map(as_text, names)])
+                # Without the mark, Excel takes other letters for those of a legacy code page.
+                text = header.getvalue()
+                file.write(text.encode("ascii" if text.isascii() else "utf-8-sig"))
                 np.savetxt(file, table, "%.5f", ",")

@@ -23,6 +23,8 @@ from hybrid_ssm.systems.hdm_decoder import HDMDecoder
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_SPEECH_NOISE, _TOKEN_NOISE = 100.0, 1e-5  # of the state, in Hz squared a frame
+
 
 class HDM(HDMDecoder):
     """The hidden dynamic model of Togneri and Deng. A subclass calls `choose`, and learns."""
@@ -38,7 +40,7 @@ class HDM(HDMDecoder):
         known: list[Part] | None,
         hidden: int,
         per_manner: bool,
-        state_noise: float,
+        state_noise: float | None,
         observation_noise: float | None,
         variances: Variances | dict[str, Any],
     ) -> None:
@@ -71,7 +73,7 @@ class HDM(HDMDecoder):
     def initialise(self, sample: list[Batch]) -> None:
         features, phones = ([batch[key][0] for batch in sample] for key in ("features", "phones"))
         self.model.start(torch.cat(features), self.variances)
-        self.model.Q.fill_(self.state_noise)
+        self.model.Q.fill_(self.state_noise or (_SPEECH_NOISE if self.front_end else _TOKEN_NOISE))
         if self.observation_noise:
             self.model.R.fill_(self.observation_noise)
         self.phone_means.fit(features, phones, [_said(batch, 0) for batch in sample])

@@ -12,7 +12,7 @@ from hybrid_ssm.systems.em import EMSystem, Statistics
 from hybrid_ssm.systems.hdm import HDM
 
 _DAMPING = 0.02  # of the networks' step, for each frame
-_LEAST_NOISE = 1e-3  # Hz squared
+_LEAST_NOISE = 1.0  # Hz squared: without noise in the state, EM could not move the dynamics
 
 
 class HDMEM(HDM, EMSystem):
@@ -22,7 +22,7 @@ class HDMEM(HDM, EMSystem):
         known: any of phi, targets and weights, to fix at the data's true values.
         hidden: the hidden units of a network; 0 makes the map linear.
         per_manner: a network for each manner of articulation in speech, or one for all.
-        anneal: multiply the state noise by this in each epoch; by default it is learned.
+        anneal: multiply the state noise by this in each epoch; null learns it instead.
         state_noise: its variance at the start, in Hz squared a frame.
         observation_noise: a fixed variance for every channel; by default each one's is learned.
         variances: the uncertainty of the starting point.
@@ -36,8 +36,8 @@ class HDMEM(HDM, EMSystem):
         known: list[Part] | None = None,
         hidden: int = 8,
         per_manner: bool = True,
-        anneal: float | None = None,
-        state_noise: float = 400.0,
+        anneal: float | None = 0.92,
+        state_noise: float = 2500.0,
         observation_noise: float | None = None,
         variances: Variances = Variances(),
         patience: int = 0,
