@@ -1,0 +1,9 @@
+# Noise-robust features: a model of clean speech with a Kalman filter for each component.
+system: enhancer
+datamodule: aurora2
+model:
+  components: 128
+  order: 1
+trainer:
+  max_epochs: 10
+  check_val_every_n_epoch: 5

@@ -1,0 +1,52 @@
+"""``hybrid-ssm enhance``: noisy audio in, clean features out."""
+
+from pathlib import Path
+from typing import Any
+
+from hybrid_ssm.cli.files import Outputs, add_file_arguments, for_each_file
+from hybrid_ssm.cli.main import command_parser
+from hybrid_ssm.errors import InputError
+from hybrid_ssm.files import atomic_write
+
+
+def main(arguments: list[str]) -> None:
+    parser = command_parser("enhance")
+    parser.epilog = (
+        "Writes c1 to c12, c0 and the log energy for every 10 ms. AUDIO may also be raw .08 audio, "
+        "or an HTK file of those features."
+    )
+    add_file_arguments(parser)
+    parser.add_argument("--format", choices=["htk", "npy"], default="htk")
+    parser.add_argument(
+        "--plot", action="store_true", help="also draw the noisy and enhanced spectra, as PNG"
+    )
+    options = parser.parse_args(arguments)
+
+    import numpy as np
+
+    from hybrid_ssm.features.etsi import KIND, PERIOD
+    from hybrid_ssm.formats.htk import write_htk
+    from hybrid_ssm.systems.checkpoint import load
+
+    system: Any = load(options.checkpoint)
+    if not hasattr(system, "enhance"):
+        raise InputError(f"{options.checkpoint}: its {system.name} does not enhance features")
+    outputs = Outputs(options.audio, options.out, options.overwrite)
+
+    def work(audio: Path) -> None:
+        target = outputs.path(audio, f".{options.format}")
+        picture = outputs.path(audio, ".png") if options.plot else None
+        noisy = system.features(audio)
+        enhanced = system.enhance(noisy)
+        if options.format == "htk":
+            write_htk(target, enhanced, PERIOD, KIND)
+        else:
+            with atomic_write(target) as file:
+                np.save(file, enhanced.astype(np.float32))
+        if picture:
+            from hybrid_ssm.evaluation.plots import save_figure
+
+            save_figure(system.draw({"noisy": noisy, "enhanced": enhanced}, audio.name), picture)
+
+    for_each_file(options.audio, work)
+    print(f"Wrote {len(outputs.names)} .{options.format} file(s) to {options.out}")

@@ -1,0 +1,34 @@
+"""Finding the pauses in speech from the log energies ``(T,)`` of its frames."""
+
+from itertools import pairwise
+
+import numpy as np
+
+SPAN = 15  # frames in a pause
+
+
+def pieces(energy: np.ndarray, most: int) -> list[slice]:
+    """Runs of at most ``most`` frames that cover all, cut in the quietest places."""
+    cuts = [0]
+    while (left := len(energy) - cuts[-1]) > most:
+        first, last = cuts[-1] + most // 3, cuts[-1] + min(most, left - most // 3)
+        cuts.append(first + int(_levels(energy[first:last]).argmin()) + SPAN // 2)
+    return [slice(*ends) for ends in pairwise([*cuts, len(energy)])]
+
+
+def noise_frames(energy: np.ndarray, margin: float = 4.0) -> np.ndarray:
+    """``(T,)``: the frames most likely to hold noise alone.
+
+    They are those at each end. An end more than ``margin`` above the quietest stretch holds
+    speech, and that stretch takes its place.
+    """
+    levels, chosen = _levels(energy), np.zeros(len(energy), bool)
+    for end in (0, len(levels) - 1):
+        first = end if levels[end] <= levels.min() + margin else int(levels.argmin())
+        chosen[first : first + SPAN] = True
+    return chosen
+
+
+def _levels(energy: np.ndarray) -> np.ndarray:
+    span = min(SPAN, len(energy))
+    return np.convolve(energy, np.full(span, 1 / span), "valid")

@@ -1,0 +1,11 @@
+from tests.digits import hiss, speak, write_digits
+
+
+def arguments(folder):
+    write_digits(folder)
+    return ["--config=enhancement", f"--data.root={folder}", "--model.components=5"]
+
+
+def outputs(system, folder):
+    clean = speak("21", seed=7)
+    return {"features": system.enhance((clean + 0.2 * hiss()[: len(clean)], 8000))}
