@@ -30,7 +30,7 @@ class Cleaning:
         smooth: let each filter use later frames too.
         weights: the filters are combined by their own ``innovations``, as in the paper, or by the
             forward-backward pass of the components' Markov ``chain``.
-        noise: taken from the ``pauses`` at the ends, or then re-estimated from all frames by ``em``.
+        noise: taken from the ``pauses`` at the ends, or re-estimated from all frames by ``em``.
         channel: estimate the channel and the recording level, and remove them.
         passes: iterations of EM for the noise and the channel.
     """

@@ -100,7 +100,7 @@ class SpeechPrior(nn.Module):
         self.steps.assign(Affine(none, (residual @ mean[..., None])[..., 0], innovation))
 
     def _stacked(self, x: Tensor) -> Tensor:
-        """``(T, (1 + order) n)``: each standardised frame with those before it, the first repeated."""
+        """``(T, (1 + order) n)``: each standardised frame with those before it."""
         times = torch.arange(len(x), device=x.device)[:, None]
         earlier = times - torch.arange(self.order + 1, device=x.device)
         return self.scale(x)[earlier.clamp(min=0)].flatten(1)

@@ -60,7 +60,7 @@ class WordModels(nn.Module):
         return words * (self.length // 2 + 1)
 
     def expect(self, utterances: list[tuple[Tensor, list[int]]], pauses: bool) -> Statistics:
-        """The statistics of features ``(T, size)`` with their words, and with ``pauses`` between."""
+        """The statistics of features ``(T, size)`` with their words, ``pauses`` between them."""
         owners, coefficients = self.mixtures.coefficients()
         moments, counts = torch.zeros_like(coefficients), torch.zeros_like(self.transition)
         log_likelihood, frames = counts.new_zeros(()), counts.new_zeros(())

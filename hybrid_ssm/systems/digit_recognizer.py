@@ -128,7 +128,7 @@ class DigitRecognizer(CepstralSystem):
         return self.enhancer and self.load_enhancer(self.enhancer)
 
     def _streams(self, features: np.ndarray) -> Tensor:
-        """``(T, 39)``: c1 to c12 and c0 of the audible frames, their slopes and their curvatures."""
+        """``(T, 39)``: c1 to c12 and c0 of the audible frames, with slopes and curvatures."""
         statics = features[audible(features) | ~audible(features).any(), : C0 + 1]
         velocity = slopes(statics, 3)
         return torch.from_numpy(np.hstack([statics, velocity, slopes(velocity)])).to(self.device)
