@@ -5,6 +5,7 @@ model:
   members: 2
   look_ahead: 0.1
 data:
+  held_out: 0.15 # error bars calibrated on a single text are off by up to 5 points
   batch_size: 4
   front_end:
     window: 0.04

@@ -4,6 +4,7 @@ datamodule: mocha
 model:
   members: 1
 data:
+  held_out: 0.15 # error bars calibrated on a single text are off by up to 5 points
   batch_size: 4
   front_end:
     window: 0.04
@@ -15,4 +16,4 @@ data:
     model: facebook/wav2vec2-base-960h
     layers: [2, 4]
 trainer:
-  max_epochs: 50
+  max_epochs: 35
