@@ -39,9 +39,14 @@ class SelfSupervised:
         require(len({*self.layers}) == len(self.layers), "layers", "each only once", self.layers)
 
     def anchored(self) -> "SelfSupervised":
-        """The same model, under a name that holds in any working directory."""
-        local = self.model and Path(self.model).is_dir()
-        return replace(self, model=str(Path(str(self.model)).resolve())) if local else self
+        """The same model, under a name that holds in any working directory.
+
+        A folder that is gone, as on another machine, is looked for in the working directory.
+        """
+        path = Path(self.model or "")
+        if path.is_absolute() and not path.is_dir():
+            path = Path(path.name)
+        return replace(self, model=str(path.resolve())) if self.model and path.is_dir() else self
 
     @property
     def network(self) -> Any:
@@ -115,7 +120,7 @@ def _load(name: str, depth: int) -> Any:
             '`pip install ".[ssl]"` in the clone'
         ) from None
     if Path(name).is_absolute() and not Path(name).is_dir():
-        raise InputError(f"{name}: no such folder, and the self-supervised model should be there")
+        raise InputError(f"{name}: no such folder; put the model there or in the working directory")
     with _loading(name, transformers.logging):
         config = transformers.AutoConfig.from_pretrained(name, trust_remote_code=False)
     if config.model_type not in _FAMILIES:

@@ -49,6 +49,12 @@ class Inverter(System):
         self.standard_errors = StandardErrors(len(self.channels))
         self.register_buffer("calibration", torch.ones(len(self.channels), dtype=torch.float64))
 
+    def check(self, datamodule: Any) -> None:
+        ours, theirs = self.description.get("ssl"), datamodule.describe().get("ssl")
+        # The model may have moved, as long as it is the same one.
+        if (ours or {}) | {"model": None} != (theirs or {}) | {"model": None}:
+            raise InputError("data.ssl: the checkpoint was trained on other weights or layers")
+
     def initialise(self, sample: list[Batch]) -> None:
         self.feature_scale.fit(torch.cat([batch["features"][0] for batch in sample]))
         self.position_scale.fit(torch.cat([batch["positions"][0] for batch in sample]))
@@ -77,7 +83,7 @@ class Inverter(System):
             samples = read_audio(audio, self.front_end.rate)
             frames: dict[str, Any] = {"features": self.front_end(samples)}
             if ssl := self.description.get("ssl"):
-                source = SelfSupervised(ssl["model"], tuple(ssl["layers"]))
+                source = SelfSupervised(ssl["model"], tuple(ssl["layers"])).anchored()
                 if source.describe()["mark"] != ssl["mark"]:
                     raise InputError(f"{source.model} has other weights than it had in training")
                 times = self.front_end.times(len(frames["features"]))
