@@ -29,8 +29,8 @@ _FRONT_END = MFCC(window=0.025, shift=0.01, deltas=0)
 class HDMDataModule(DataModule):
     """Synthetic tokens, a file of tokens, or a folder of audio with phone labels.
 
-    An utterance has ``name``, ``features (T, m)``, the numbers of its ``phones (T,)``, which are all
-    -1 if it has no boundaries, and its ``transcription``, numbered from 1 since padding is 0.
+    An utterance has ``name``, ``features (T, m)``, the numbers of its ``phones (T,)``, which are
+    all -1 if it has no boundaries, and its ``transcription``, numbered from 1 since padding is 0.
 
     Args:
         root: a .npz file of tokens, or a folder of audio and label files; by default, tokens are

@@ -38,7 +38,7 @@ def maximise_dynamics(
         phi = (mean.phi + phi_variance * evidence) / (1 + phi_variance * precision)
         return torch.where(spread.phi > 0, phi.clamp(0, MOST_PHI), model.phi)
 
-    # With the drive (1 - phi) T free, this is a linear regression, which all but solves the problem.
+    # With the drive (1 - phi) T free, this is a linear regression, which is nearly the answer.
     share = a / count.clamp(min=torch.finfo(a.dtype).tiny)
     phi = best_phi(ab - share * b, aa - share * a)
     for _ in range(_ROUNDS):

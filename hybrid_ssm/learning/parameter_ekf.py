@@ -113,7 +113,7 @@ def fade(
 def _predict(
     model: HiddenDynamics, P: Tensor, members: Tensor, phone: Tensor, gains: Tensor
 ) -> Tensor:
-    """``F P F' + Q`` for the joint filter, in which ``F`` differs from ``I`` in the state's rows."""
+    """``F P F' + Q`` for the joint filter, whose ``F`` differs from ``I`` in the state's rows."""
     n = len(model.z0)
     by_dynamics = (eye_like(model.z0)[:, None, None] * gains).flatten(1)
     weights = model.network.first.numel() + model.network.second.numel()

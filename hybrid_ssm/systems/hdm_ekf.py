@@ -13,8 +13,8 @@ from hybrid_ssm.systems.hdm import HDM
 from hybrid_ssm.systems.recursive import RecursiveSystem
 
 # Tangents taken far from the answer are wrong, and a filter that trusts them never recovers. So the
-# first pass assumes this multiple of the data's variance as noise, and each pass after it may assume
-# at most this much less than the one before.
+# first pass assumes this multiple of the data's variance as noise, and from one pass to the next
+# the noise falls by this factor at most.
 _CAUTION = 25.0
 
 

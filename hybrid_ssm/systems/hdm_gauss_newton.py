@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from hybrid_ssm.inference.gaussian import LOG_TWO_PI
@@ -14,7 +13,7 @@ from hybrid_ssm.systems.base import Batch
 from hybrid_ssm.systems.em import EMSystem, Statistics
 from hybrid_ssm.systems.hdm import HDM
 
-_FIRST_DAMPING = 3e2
+_FIRST_DAMPING, _MOST_DAMPING = 3e2, 1e12
 
 
 class HDMGaussNewton(HDM, EMSystem):
@@ -80,6 +79,7 @@ class HDMGaussNewton(HDM, EMSystem):
             "log_likelihood": -(squares / model.R + counts * (model.R.log() + LOG_TWO_PI)).sum()
             / 2,
             "frames": frames.lengths.sum(),
+            "unaligned": (batch["phones"][:, 0] < 0).sum(),
         }
 
     def log_prior(self) -> Tensor:
@@ -94,7 +94,7 @@ class HDMGaussNewton(HDM, EMSystem):
             # The equations belong to a point that is no good: the next epoch goes back for others.
             self.trial.copy_(flatten(model))
             self.promise.zero_()
-            self.damping.copy_(4 * self.damping + 1)
+            self.damping.copy_((4 * self.damping + 1).clamp(max=_MOST_DAMPING))
             return self.training_scores(before)
         if self.promise:
             # Nielsen's rule: the closer a step came to its promise, the less the next is damped.
@@ -108,6 +108,7 @@ class HDMGaussNewton(HDM, EMSystem):
         self.fit_noise(after)
         self.damping *= (noise / self.model.R).log().mean().exp()  # as the equations will grow
         self.promise.copy_(promise)
-        if promise < self.tolerance * statistics["frames"]:
+        provisional = statistics["unaligned"] and self.current_epoch < self.blind_epochs
+        if promise < self.tolerance * statistics["frames"] and not provisional:
             self.progress["stopped"] = self.trainer.should_stop = True
         return self.training_scores(after)
