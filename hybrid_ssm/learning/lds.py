@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.inference.arguments import Frames, as_tensor, require_count
@@ -95,25 +96,25 @@ def expect(
     m, n = model.H.shape[-2:]
     frames = Frames.read(y, lengths, m)
     frames = replace(frames, values=frames.values.double())
-    K, weights = model.regime_count(), frames.valid[..., None].double()
+    K, groups = model.regime_count(), frames.valid.long() - 1
     if K and regimes is None:
         raise InputError(f"regimes: expected some, since the model has parameters for {K}")
     if regimes is not None:
         if not K:
             raise InputError("regimes: expected none, since no parameter has a leading (K,)")
         regimes = read_regimes(regimes, K, frames)
-        model, weights = model.along(regimes), weights * torch.nn.functional.one_hot(regimes, K)
-    posterior = _smooth(model, frames, states, blocks)
-    x, covs, steps = posterior.means, posterior.covs, weights[:, 1:]
+        model, groups = model.along(regimes), groups + regimes
+    posterior, K = _smooth(model, frames, states, blocks), K or 1
+    x, covs, steps = posterior.means, posterior.covs, _weights(groups[:, 1:], K)
 
-    start = _moments([x[:, :1]], weights[:, :1])
-    start[:, 1:, 1:] += _total(covs[:, :1], weights[:, :1])
+    start = regression.grouped_moments(x[:, 0], x[:, 0, :0], groups[:, 0].contiguous(), K)
+    start[:, 1:, 1:] += _total(covs[:, :1], _weights(groups[:, :1], K))
 
+    # The runs lie end to end, and the step from one into the next is in no group.
+    flat, moved = x.flatten(0, 1), pad(groups[:, 1:], (1, 0), value=-1).flatten()
+    dynamics = regression.grouped_moments(flat[:-1], flat[1:], moved[1:], K)
     before, after = slice(1, 1 + n), slice(1 + n, None)
-    dynamics, cross = (
-        _moments([x[:, :-1], x[:, 1:]], steps),
-        _total(posterior.cross_covs[:, 1:], steps),
-    )
+    cross = _total(posterior.cross_covs[:, 1:], steps)
     dynamics[:, before, before] += _total(covs[:, :-1], steps)
     dynamics[:, after, after] += _total(covs[:, 1:], steps)
     dynamics[:, after, before] += cross
@@ -121,9 +122,9 @@ def expect(
     return {
         "start": start,
         "dynamics": dynamics,
-        "sensor": _sensor_moments(model, frames, posterior, weights),
+        "sensor": _sensor_moments(model, frames, posterior, groups, K),
         "log_likelihood": posterior.log_likelihood.sum(),
-        "frames": weights.sum(),
+        "frames": frames.lengths.sum().to(x),
     }
 
 
@@ -136,7 +137,10 @@ def maximise(
     """The likeliest model with the same ``frozen`` parameters. What the data leave open stays."""
     n = model.F.shape[-1]
     overall = statistics["sensor"].sum(0)
-    learned = {}
+    x_floors, y_floors = (
+        floor * regression.variances(overall, z) for z in (slice(n), slice(n, None))
+    )
+    learned: dict[str, Tensor] = {}
     for part, names in PARTS.items():
         given = {name: getattr(model, name) for name in names if name}
         shared = all(value.ndim == len(SHAPES[name]) for name, value in given.items())
@@ -144,8 +148,8 @@ def maximise(
         *matrix, offset, noise = (value.to(moments) for value in given.values())
         current = Affine(matrix[0] if matrix else offset.new_zeros(n, 0), offset, noise)
         free = [name in given and name not in frozen for name in names]
-        scale = regression.variances(overall, slice(n, None) if part == "sensor" else slice(n))
-        fitted = regression.refit(current, moments, *free[:2], floor * scale)
+        floors = y_floors if part == "sensor" else x_floors
+        fitted = regression.refit(current, moments, floors, matrix=free[0], offset=free[1])
         learned |= {
             name: new for name, new, wanted in zip(names, fitted, free, strict=True) if wanted
         }
@@ -161,7 +165,6 @@ def _with_states(
     x = as_tensor("states", states)
     require(x.shape == expected, "states", f"the shape {expected}", tuple(x.shape))
     x = Frames.read(x, frames.lengths, n, "states").values
-    pad = torch.nn.functional.pad
     H = torch.cat([eye_like(model.H).expand(*model.H.shape[:-2], n, n), model.H], -2)
     model = replace(model, H=H, d=pad(model.d, (n, 0)), R=pad(model.R, (n, 0, n, 0)))
     return model, torch.cat([x.to(frames.values), frames.values], 2)
@@ -178,38 +181,39 @@ def _smooth(model: LinearGaussian, frames: Frames, states: Any, blocks: Blocks |
 
 
 def _sensor_moments(
-    model: LinearGaussian, frames: Frames, posterior: Posterior, weights: Tensor
+    model: LinearGaussian, frames: Frames, posterior: Posterior, groups: Tensor, K: int
 ) -> Tensor:
     """A frame with nothing in it is left out. A missing channel is hidden, as the state is."""
     x, y, n = posterior.means, frames.values, posterior.means.shape[2]
     size = 1 + n + y.shape[2]
-    spread = y.new_zeros(weights.shape[2], size, size)
-    if frames.ragged or not frames.complete:
+    spread = y.new_zeros(K, size, size)
+    if not frames.complete:
         y = frames.padded()
         seen = ~y.isnan()
-        weights = weights * seen.any(2, keepdim=True)
+        groups = groups.masked_fill(~seen.any(2), -1)
         if (gaps := seen.any(2) & ~seen.all(2)).any():
             H, d, R = (expand(frames, name, getattr(model, name))[gaps] for name in PARTS["sensor"])
             error, H_seen, R_seen = innovate(x[gaps], y[gaps], H, d, R)
             # Given the state, the noise in the channels seen tells of the noise in the others.
             J = solve_semidefinite(R_seen, R * seen[gaps][..., None]).mT
             y[gaps] = matvec(H, x[gaps]) + d + matvec(J, error)
-            G, each = H - J @ H_seen, weights[gaps][None]
+            G, each = H - J @ H_seen, _weights(groups[gaps][None], K)
             GP = G @ posterior.covs[gaps]
             spread[:, 1 + n :, 1 : 1 + n] = _total(GP[None], each)
             spread = spread + spread.mT
             spread[:, 1 + n :, 1 + n :] = _total((GP @ G.mT + R - J @ R)[None], each)
-        y = y.nan_to_num()
-    spread[:, 1 : 1 + n, 1 : 1 + n] = _total(posterior.covs, weights)
-    return _moments([x, y], weights) + spread
+    spread[:, 1 : 1 + n, 1 : 1 + n] = _total(posterior.covs, _weights(groups, K))
+    samples = x.flatten(0, 1), y.flatten(0, 1), groups.flatten()
+    return regression.grouped_moments(*samples, K) + spread
 
 
-def _moments(columns: list[Tensor], weights: Tensor) -> Tensor:
-    return regression.moments(torch.cat(columns, 2).flatten(0, 1), weights.flatten(0, 1))
+def _weights(groups: Tensor, K: int) -> Tensor:
+    """``(B, K, T)``: one in the regime of each frame of ``groups (B, T)``, and none for -1."""
+    return (groups[:, None] == torch.arange(K, device=groups.device)[:, None]).double()
 
 
 def _total(matrices: Tensor, weights: Tensor) -> Tensor:
-    """``(K, a, b)``: the sums of ``matrices (B, T, a, b)`` under ``weights (B, T, K)``."""
+    """``(K, a, b)``: the sums of ``matrices (B, T, a, b)`` under ``weights (B, K, T)``."""
     if not matrices.stride(0):  # the batch shares them
         matrices, weights = matrices[:1], weights.sum(0, keepdim=True)
-    return (weights.mT @ matrices.flatten(2)).sum(0).unflatten(1, matrices.shape[2:])
+    return (weights @ matrices.flatten(2)).sum(0).unflatten(1, matrices.shape[2:])

@@ -13,6 +13,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from hybrid_ssm import native
 from hybrid_ssm.inference.gaussian import LOG_TWO_PI, Affine, solve_semidefinite, symmetrize
 
 _CHUNK = 1 << 19  # products held at once, so that they stay in the cache
@@ -21,9 +22,6 @@ _CHUNK = 1 << 19  # products held at once, so that they stay in the cache
 def moments(z: Tensor, weights: Tensor | None = None) -> Tensor:
     """Moments ``(K, D + 1, D + 1)`` of ``z (N, D)`` under ``weights (N, K)``, or of one mode."""
     weights = z.new_ones(len(z), 1) if weights is None else weights
-    if weights.shape[1] == 1:  # no other mode shares the products
-        z = torch.nn.functional.pad(z, (1, 0), value=1)
-        return symmetrize((z * weights).T @ z)[None]
     rows, columns = _triangle(z.shape[1] + 1, z)
     packed = z.new_zeros(len(rows), weights.shape[1])
     for where, products in _products(z):
@@ -31,6 +29,23 @@ def moments(z: Tensor, weights: Tensor | None = None) -> Tensor:
     full = z.new_empty(weights.shape[1], z.shape[1] + 1, z.shape[1] + 1)
     full[:, rows, columns] = full[:, columns, rows] = packed.T
     return full
+
+
+def grouped_moments(
+    left: Tensor, right: Tensor, groups: Tensor, K: int, backend: native.Backend = None
+) -> Tensor:
+    """`moments` of ``left (N, a)`` beside ``right (N, b)`` in float64, for known modes.
+
+    ``groups (N,)`` is each sample's mode, or -1 to leave it out whatever its values.
+    """
+    if not native.chosen(backend, left, right):
+        z, kept = torch.cat([left, right], 1), groups >= 0
+        return moments(z[kept], torch.nn.functional.one_hot(groups[kept], K).to(z))
+    size, jobs = 1 + left.shape[1] + right.shape[1], min(1 + len(groups) // 2048, 16)
+    sums = native.empty(jobs, K, size, size)
+    samples = {"left": left.contiguous(), "right": right.contiguous(), "groups": groups}
+    native.run("moments", "", **samples, sums=sums)
+    return sums.sum(0)
 
 
 def log_densities(bank: Affine, z: Tensor) -> Tensor:
@@ -62,7 +77,7 @@ def fit(moments: Tensor, inputs: int, floor: float = 0.0) -> Affine:
     return Affine(weights[..., 1:], weights[..., 0], floored(residual, floor))
 
 
-def refit(bank: Affine, moments: Tensor, matrix: bool, offset: bool, floors: Tensor) -> Affine:
+def refit(bank: Affine, moments: Tensor, floors: Tensor, *, matrix: bool, offset: bool) -> Affine:
     """Like `fit`, but changing the ``matrix`` and the ``offset`` only if told to.
 
     It needs no prior: whatever the moments leave open keeps its value in ``bank``. The noise does
@@ -78,7 +93,7 @@ def refit(bank: Affine, moments: Tensor, matrix: bool, offset: bool, floors: Ten
         gram, cross = moments[..., free, free], moments[..., free, :] @ residual.mT
         residual[..., free] -= solve_semidefinite(gram, cross).mT
     noise = symmetrize(residual @ moments @ residual.mT) / count.clamp(min=1e-300)
-    if floors.all():
+    if torch.linalg.cholesky_ex(noise - floors.diag()).info.any() and floors.all():
         scale = floors.sqrt() * floors.sqrt()[:, None]
         # Were the old noise out of bounds, the step could lower the likelihood.
         least = torch.linalg.eigvalsh(bank.noise / scale)[..., :1].clamp(0, 1)

@@ -1,7 +1,6 @@
 """A linear dynamic system with a drive term, learned by EM from any time series."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -85,12 +84,11 @@ class LDS(EMSystem):
                 own = [sizes[letter] for letter in SHAPES[name]]
                 value = torch.zeros(*leading, *own, dtype=torch.float64)
                 if name in self.start:
-                    given = shaped(f"start.{name}", self.start[name], *own)
+                    setting = f"start.{name}"
+                    given = shaped(setting, self.start[name], *own)
                     fits = given.shape in (value.shape, tuple(own))
-                    require(fits, f"start.{name}", f"the shape {(*value.shape,)}", (*given.shape,))
-                    check(f"start.{name}", given, "finite")
-                    check(f"start.{name}", given, "covariance" if name == names[2] else "finite")
-                    value.copy_(given)
+                    require(fits, setting, f"the shape {tuple(value.shape)}", tuple(given.shape))
+                    check(setting, given, "covariance" if name == names[2] else "finite")
                 self.linear.register_buffer(name, value)
 
     def check(self, datamodule: Any) -> None:
@@ -110,7 +108,7 @@ class LDS(EMSystem):
         else:
             states = [run["states"][0] for run in sample if "states" in run]
             model = guess([run["features"][0] for run in sample], n, states)
-        self._assign(replace(model, **self.start))
+        self._assign(LinearGaussian(**vars(model) | self.start))
 
     def expect(self, batch: Batch) -> Statistics:
         known = batch.get("states"), batch.get("regimes")
