@@ -69,8 +69,8 @@ def decomposition_smoother(
 ) -> Posterior:
     """`decomposition_filter`, then the backward pass of `kalman_smoother`. It runs on torch."""
     native.chosen(backend, obstacle="it has no decomposition smoother")
-    options = {"smoothed": True, "full_covs": full_covs, "lag_one": lag_one}
-    return _torch(*_read(model, y, lengths, blocks), local=False, **options)
+    frames, p, sizes = _read(model, y, lengths, blocks)
+    return _torch(frames, p, sizes, False, smoothed=True, full_covs=full_covs, lag_one=lag_one)
 
 
 def block_sizes(blocks: Blocks, n: int, m: int) -> Tensor:

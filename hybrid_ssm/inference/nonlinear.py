@@ -170,7 +170,7 @@ class Map:
             got = tuple(value.shape) if isinstance(value, Tensor) else f"a {type(value).__name__}"
             raise InputError(f"{expected}, got {got}")
 
-    def _tensors(self) -> dict[str, Tensor]:
+    def _tensors(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
 
 

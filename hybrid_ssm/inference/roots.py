@@ -5,11 +5,12 @@ indefinite. Every step is one orthogonal triangularisation. Shapes are those of 
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
 
+from hybrid_ssm.errors import NumericalError
 from hybrid_ssm.inference.gaussian import (
     Gaussian,
     innovate,
@@ -87,7 +88,14 @@ def _triangle(A: Tensor, B: Tensor) -> Tensor:
     # Householder reflections keep the digits of small columns only if the large ones come first.
     order = columns.detach().abs().amax(-2, keepdim=True).argsort(-1, descending=True)
     L = torch.linalg.qr(columns.gather(-1, order.expand_as(columns)).mT).R.mT
-    return torch.where(L.diagonal(dim1=-2, dim2=-1)[..., None, :] < 0, -L, L)
+    L = torch.where(L.diagonal(dim1=-2, dim2=-1)[..., None, :] < 0, -L, L)
+    if L.requires_grad and occurs(_singular(L)):
+        L.register_hook(_refuse_gradient)
+    return L
+
+
+def _refuse_gradient(_: Tensor) -> NoReturn:
+    raise NumericalError("a singular covariance's root has no gradient: pass square_root=False")
 
 
 def _singular(L: Tensor) -> Tensor:

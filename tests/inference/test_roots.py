@@ -41,3 +41,12 @@ def test_roots_hold_up_in_float32_arithmetic(monkeypatch):
     # Off the CPU, float32 data is computed in float32.
     monkeypatch.setattr(Frames, "precision", torch.float32)
     close(hs.kalman_smoother(model, y, square_root=True).variances / exact.variances, 1, 1e-4)
+
+
+def test_a_singular_root_refuses_its_gradient():
+    F = eye(2).requires_grad_()
+    model = hs.LinearGaussian(F, torch.ones(2, 2), eye(2), eye(2), [1, 0], 0 * eye(2))
+    hs.kalman_smoother(model, randn(1, 3, 2)).log_likelihood.backward()
+    assert F.grad.isfinite().all()
+    with pytest.raises(hs.NumericalError, match="no gradient: pass square_root=False"):
+        hs.kalman_smoother(model, randn(1, 3, 2), square_root=True).log_likelihood.backward()
