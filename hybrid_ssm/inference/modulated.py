@@ -110,7 +110,7 @@ def modulated_smoother(
 ) -> Tensor:
     """``(B, T, n)``: the mean of each frame's state, given the levels up to ``lag`` frames later.
 
-    The other arguments are as for `modulated_filter`. The work grows in proportion to ``n + lag``.
+    The other arguments are as for `modulated_filter`.
     """
     require(isinstance(lag, Integral) and lag >= 0, "lag", "a whole number, 0 or more", lag)
     frames, p = _read(model, y, u, lengths)

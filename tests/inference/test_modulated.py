@@ -62,10 +62,17 @@ def test_lost_levels_tell_nothing(backend):
     assert_equals_the_sum_over_paths(model, y, u, 2, backend)
 
 
-@pytest.mark.parametrize("K", [5, 16, 37])
-def test_every_build_agrees_with_torch(instruction_set, K):
-    model, y, u = case(K, n=10, T=40, B=2)
-    native, plain = (modulated_smoother(model, y, u, lag=7, backend=b) for b in ("native", "torch"))
+@pytest.mark.parametrize(
+    ("K", "n", "lag"), [(5, 10, 7), (37, 10, 7), (16, 10, 80), (2, 1, 17), (1, 15, 5), (3, 2, 500)]
+)
+def test_every_build_agrees_with_torch_at_short_and_long_lags(instruction_set, K, n, lag):
+    model, y, u = case(K, n, T=130, B=2, noise=3)
+    # A chain that lingers, so that distant levels matter.
+    chain = vars(model.chain) | {"transition": 0.97 * torch.eye(K) + 0.03 * model.chain.transition}
+    model = MarkovModulated(model.C, model.D, NoisyChain(**chain))
+    native, plain = (
+        modulated_smoother(model, y, u, [130, 41], lag=lag, backend=b) for b in ("native", "torch")
+    )
     assert_allclose(native, plain, **EXACT)
 
 

@@ -2,6 +2,8 @@
 //
 // In companion form the state is a delay line, so a step is one product with the transition matrix
 // and one new row. A longer line holds older samples, and is thereby the fixed-lag smoother.
+#include <memory>
+
 #include "kernel.hpp"
 #include "matrix.hpp"
 
@@ -13,20 +15,60 @@ using V = Pack<double>;
 // The root of the least normal number. Products of anything smaller would be slow subnormals.
 constexpr double negligible = 0x1p-511;
 
+// The fewest samples that go into the archive at once.
+constexpr Index block = 12;
+
 // Rows of one number for each mode, filled up with zeros to whole packs.
 class Rows {
     Index width;
-    std::vector<double> numbers;
+    std::vector<double> storage;
+    double* numbers;
 
 public:
     Rows(Index count, Index K)
-        : width((K + lanes<V> - 1) / lanes<V> * lanes<V>), numbers(count * width) {}
+        : width((K + lanes<V> - 1) / lanes<V> * lanes<V>), storage(count * width + 2 * lanes<V>) {
+        // A pack that straddles two cache lines takes twice as long to load.
+        void* start = storage.data();
+        std::size_t space = storage.size() * sizeof(double);
+        numbers = static_cast<double*>(std::align(sizeof(V), sizeof(V), start, space));
+    }
+    Rows(Rows&&) = default;
+    Rows& operator=(Rows&&) = default;
 
-    double* operator[](Index row) { return numbers.data() + row * width; }
-    const double* operator[](Index row) const { return numbers.data() + row * width; }
+    double* operator[](Index row) const { return numbers + row * width; }
     V pack(Index row, Index g) const { return load<V>((*this)[row] + g * lanes<V>); }
     void put(Index row, Index g, V value) { store((*this)[row] + g * lanes<V>, value); }
+
+    double total(Index row) const {
+        V packed{};
+        for (Index g = 0; g * lanes<V> < width; ++g) packed += pack(row, g);
+        return sum(packed);
+    }
 };
+
+// Rows of the target from `first` on = `count` rows of the source times a K x K matrix, with the
+// columns scaled by `weights` if there are any.
+void product(Rows& target, Index first, const Rows& source, Index count, const Rows& matrix,
+             Index K, const Rows* weights) {
+    const Index packs = (K + lanes<V> - 1) / lanes<V>;
+    for (Index r = 0; r < count; r += 3)
+        for (Index g = 0; g < packs; g += 4)
+            tiles::sized<3>(count - r, [&](auto height) {
+                tiles::sized<4>(packs - g, [&](auto width) {
+                    constexpr int H = decltype(height)::value, W = decltype(width)::value;
+                    V total[H][W] = {};
+                    for (Index k = 0; k < K; ++k)
+                        for (int c = 0; c < W; ++c)
+                            for (int i = 0; i < H; ++i)
+                                total[i][c] += source[r + i][k] * matrix.pack(k, g + c);
+                    for (int c = 0; c < W; ++c) {
+                        const V weight = weights ? weights->pack(0, g + c) : splat<V>(1);
+                        for (int i = 0; i < H; ++i)
+                            target.put(first + r + i, g + c, weight * total[i][c]);
+                    }
+                });
+            });
+}
 
 // The HMM filter of one sequence.
 class Chain {
@@ -68,38 +110,51 @@ public:
             weights.put(0, g, prob < negligible ? V{} : weight);
             probs.put(0, g, prob < negligible ? V{} : prob);
         }
-        mix<false>(prior, 0, probs, 1);
+        product(prior, 0, probs, 1, A, K, nullptr);
     }
 
     // Take `count` rows of shares through the last step, into the target's rows from `first` on.
     void hold(Rows& target, Index first, const Rows& source, Index count) const {
-        mix<true>(target, first, source, count);
+        product(target, first, source, count, A, K, &weights);
     }
 
 private:
     const Index b;
     const double noise;
     Rows A{K, K}, levels{1, K}, prior{1, K}, weights{1, K};
+};
 
-    template <bool weighted>
-    void mix(Rows& target, Index first, const Rows& source, Index count) const {
-        for (Index r = 0; r < count; r += 2)
-            for (Index g = 0; g < packs; g += 4)
-                tiles::sized<2>(count - r, [&](auto height) {
-                    tiles::sized<4>(packs - g, [&](auto width) {
-                        constexpr int H = decltype(height)::value, W = decltype(width)::value;
-                        V total[H][W] = {};
-                        for (Index k = 0; k < K; ++k)
-                            for (int c = 0; c < W; ++c)
-                                for (int i = 0; i < H; ++i)
-                                    total[i][c] += source[r + i][k] * A.pack(k, g + c);
-                        for (int i = 0; i < H; ++i)
-                            for (int c = 0; c < W; ++c) {
-                                if constexpr (weighted) total[i][c] *= weights.pack(0, g + c);
-                                target.put(first + r + i, g + c, total[i][c]);
-                            }
-                    });
-                });
+// The shares of samples that have left the delay line. They need not be taken through each step:
+// the steps are multiplied together, and applied when the line has run through once.
+class Archive {
+    const Index K, size;
+    Rows shares{size, K}, spare{size, K}, steps{K, K}, before{K, K};
+
+public:
+    Index pending = 0; // the steps that have not been applied
+
+    Archive(Index modes, Index samples) : K(modes), size(samples) {}
+
+    void follow(const Chain& chain) {
+        std::swap(steps, before);
+        chain.hold(steps, 0, before, K);
+        ++pending;
+    }
+
+    // Catch up with the line, and take its `pending` newest samples.
+    void file(const Chain& chain, const Rows& line) {
+        std::swap(shares, spare);
+        product(shares, pending, spare, size - pending, steps, K, nullptr);
+        std::copy(line[0], line[pending], shares[0]);
+        std::fill(steps[0], steps[K], 0.0);
+        for (Index k = 0; k < K; ++k) steps[k][k] = chain.probs[0][k] > 0;
+        pending = 0;
+    }
+
+    double mean(Index age) const {
+        double total = 0;
+        for (Index k = 0; k < K; ++k) total += shares[age - pending][k] * steps.total(k);
+        return total;
     }
 };
 
@@ -123,9 +178,13 @@ void follow_state(const Call& call, Index b) {
     const auto means = call.array<double>("means");
     const Index lag = Index(call.number("lag")), point = Index(call.number("point"));
     const Index K = C.shape[0], n = C.shape[1], m = D.shape[2], kept = means.shape[2];
-    const Index T = call.array<const Index>("lengths")(b), depth = std::max(n, lag + kept - 1);
+    const Index T = call.array<const Index>("lengths")(b), oldest = lag + kept - 1;
+    // An archive costs as much as K more rows of the line, and a share of its own.
+    const bool archived = oldest > std::max(n, block) + 2 * K;
+    const Index depth = std::max(n, archived ? block : oldest);
 
     Chain chain(call, b);
+    Archive archive(K, archived ? oldest : 0);
     Rows predictors(n, K), gains(m, K), line(depth + 1, K), before(depth + 1, K);
     for (Index k = 0; k < K; ++k) {
         for (Index i = 0; i < n; ++i) predictors[i][k] = C(k, 0, i);
@@ -136,6 +195,7 @@ void follow_state(const Call& call, Index b) {
         chain.step(t, t < T ? y(b, t) : std::numeric_limits<double>::quiet_NaN());
         std::swap(line, before);
         chain.hold(line, t <= point, before, depth);
+        if (archived) archive.follow(chain);
         for (Index g = 0; t <= point && t < T && g < chain.packs; ++g) {
             V sample{};
             for (Index i = 0; i < m; ++i) sample += gains.pack(i, g) * u(b, t, i);
@@ -144,10 +204,11 @@ void follow_state(const Call& call, Index b) {
             line.put(0, g, abs(sample) < negligible ? V{} : sample);
         }
         for (Index i = 0; t >= lag && i < kept; ++i) {
-            V total{};
-            for (Index g = 0; g < chain.packs; ++g) total += line.pack(lag + i, g);
-            if (!std::isfinite(means(b, t - lag, i) = sum(total))) throw Breakdown{b, t - lag};
+            const double mean = lag + i > depth ? archive.mean(lag + i) : line.total(lag + i);
+            if (!std::isfinite(mean)) throw Breakdown{b, t - lag};
+            means(b, t - lag, i) = mean;
         }
+        if (archive.pending == depth) archive.file(chain, line);
     }
 }
 
