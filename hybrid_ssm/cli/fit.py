@@ -10,7 +10,7 @@ from pathlib import Path
 import yaml
 from lightning import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.utilities.exceptions import SIGTERMException
+from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
 from hybrid_ssm.cli.run import Run
 from hybrid_ssm.cli.tables import score_table
@@ -89,6 +89,8 @@ def _fit(
             trainer.test(run.model, run.datamodule, verbose=False)
     except OSError as error:
         raise InputError(f"{error.filename or out}: {error.strerror or error}") from error
+    except MisconfigurationException as error:
+        raise InputError(f"trainer: {' '.join(str(error).split())}") from None
     except SIGTERMException:
         # Lightning would exit with 0, and a scheduler would take the job for finished.
         if trainer.is_global_zero:

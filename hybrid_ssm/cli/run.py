@@ -58,11 +58,9 @@ class _Parser(LightningArgumentParser):
             message = f"unknown option --{match[1]}; {suggestion(match[1], self.keys)}"
         elif match := re.search(r"Importing '(.*?)' is not allowed", message):
             message = f"{match[1]}: settings cannot name a class from outside hybrid_ssm"
-        elif match := re.match(r'Parser key "(.*?)":.*Got value: (.*)', message):
-            expected = self._option_string_actions.get(f"--{match[1]}")
-            kind = re.sub(
-                r"<class '|'>|\w+\.", "", str(getattr(expected, "_typehint", "another type"))
-            )
+        elif match := re.match(r'Parser key "(.*?)":.*(?:Got|Given) value: (.*)', message):
+            hint = getattr(self._option_string_actions.get(f"--{match[1]}"), "_typehint", "")
+            kind = re.sub(r"<class '|'>|\b[a-z_]+\.(?=[A-Za-z_])", "", str(hint)) or "another type"
             message = f"{match[1]}: expected {kind}, got {match[2]!r}"
         raise InputError(message)
 

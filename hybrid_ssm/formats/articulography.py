@@ -102,7 +102,7 @@ class Articulation:
             return
         if self.assumed or not _MOTION[0] / 5 < widest < _MOTION[1] * 1.5:
             raise InputError(
-                f"read in {self.unit}, its liveliest coil moves {widest:.3g} mm, where speech has "
+                f"read in {self.unit}, its liveliest coil moves {widest:.2f} mm, where speech has "
                 "10 to 30: check the unit, data.ema.unit"
             )
         amount = "little" if widest < _MOTION[0] else "much"

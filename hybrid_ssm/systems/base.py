@@ -86,8 +86,10 @@ class System(LightningModule):
             if not math.isfinite(value):
                 raise NumericalError(f"training diverged: {name} is {value} in epoch {self._epoch}")
         self.scores |= named
+        # For callbacks to watch. Each value costs a round of messages, so the parts stay out.
+        whole = {name: value for name, value in named.items() if name.count("/") == 1}
         self.log_dict(
-            named, logger=False, on_step=False, on_epoch=True, batch_size=1, sync_dist=True
+            whole, logger=False, on_step=False, on_epoch=True, batch_size=1, sync_dist=True
         )
         for logger in self.loggers:
             # TensorBoard groups its charts by what comes before the first slash.

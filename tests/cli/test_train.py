@@ -83,6 +83,7 @@ def test_a_config_may_come_from_any_editor(encoding, tmp_path):
         (CONFIG + "data:\n  test: *1", [], "line 8: put quotes"),
         (CONFIG + "model:\n  modes: 3", [], "line 7: model is given twice"),
         (CONFIG, ["--max_epochs=2"], "did you mean 'trainer.max_epochs'"),
+        (CONFIG, ["--trainer.max_epochs=x"], "trainer.max_epochs: expected Optional[int], got 'x'"),
         (CONFIG, ["--model.modes=0"], "modes: expected 1 or more"),
         (CONFIG, ["--data.front_end.window=9"], "window: expected"),
         (CONFIG, ["--trainer.devices=0"], "trainer: "),
