@@ -92,5 +92,15 @@ class DataModule(LightningDataModule):
             shard.set_epoch(self.trainer.fit_loop.epoch_progress.current.processed)
         # With a generator of its own, the loader leaves the system's random numbers alone.
         return DataLoader(
-            batches, None, sampler=shard, num_workers=self.num_workers, generator=torch.Generator()
+            batches,
+            batch_size=None,
+            sampler=shard,
+            num_workers=self.num_workers,
+            collate_fn=_unchanged,
+            generator=torch.Generator(),
         )
+
+
+def _unchanged(batch: Batch) -> Batch:
+    """By default torch would walk through every label, looking for arrays."""
+    return batch
