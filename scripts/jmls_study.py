@@ -30,6 +30,7 @@ Cell = tuple[int, float, str]  # states per phone, 0 for the GLDS; alpha, 0 for 
 STATES, ALPHAS = (0, 1, 2, 3), (0.0, 0.1, 0.3, 0.5)
 METHODS = [f"{kind}-{way}" for kind in ("imm", "gpb2", "mm") for way in ("filter", "smoother")]
 FILTER, SMOOTHER = METHODS[:2]
+ML_EPOCHS, MAP_EPOCHS = 5, 2
 
 # Static cepstra, drift removed, no validation split, and none of this package's own additions.
 AS_PUBLISHED = [
@@ -82,18 +83,30 @@ def main(arguments: list[str]) -> None:
 
     results: dict[Cell, HeldOut] = {}
     # The largest model goes first, since it refuses all that a smaller one would.
-    for states, alpha in product(reversed(STATES), ALPHAS):
-        config = read_config("inversion_phones" if states else "inversion_glds")
-        cell = [f"--model.alpha={alpha}", *([f"--model.states={states}"] if states else [])]
-        folder = options.out / f"states_{states}_alpha_{alpha:g}"
+    for states in reversed(STATES):
         with redirect_stdout(sys.stderr):
-            print(f"{model_name(states)}, {learning_name(alpha)}")
-            run = Run("crossval", config, [*AS_PUBLISHED, *rest, *cell])
-            methods = METHODS if states else METHODS[:2]  # with one mode they are all the same
-            found = cross_validate(run, folder, options.folds, options.group, methods)
-        results |= {(states, alpha, method): result for method, result in found.items()}
+            results |= run_model(states, options, [*AS_PUBLISHED, *rest])
     print(report(dict(sorted(results.items())), options.out))
     print(f"Tables and plots: {options.out}")
+
+
+def run_model(states: int, options: argparse.Namespace, settings: list[str]) -> dict[Cell, HeldOut]:
+    """Learn one model by ML, then each MAP variant from there, and score them by every method."""
+    config = read_config("inversion_phones" if states else "inversion_glds")
+    if states:
+        settings = [f"--trainer.max_epochs={ML_EPOCHS}", *settings, f"--model.states={states}"]
+    methods = METHODS if states else METHODS[:2]  # with one mode, all kinds are the same
+    results, start = {}, None
+    for alpha in ALPHAS:
+        print(f"{model_name(states)}, {learning_name(alpha)}")
+        run = Run("crossval", config, [*settings, f"--model.alpha={alpha}"])
+        folder = options.out / f"states_{states}_alpha_{alpha:g}"
+        found = cross_validate(run, folder, options.folds, options.group, methods, start)
+        results |= {(states, alpha, method): result for method, result in found.items()}
+        if not start:
+            epochs = run.full_config()["trainer"]["max_epochs"] + MAP_EPOCHS
+            settings, start = [*settings, f"--trainer.max_epochs={epochs}"], folder
+    return results
 
 
 def report(results: dict[Cell, HeldOut], out: Path) -> str:

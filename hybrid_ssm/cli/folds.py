@@ -33,11 +33,17 @@ from hybrid_ssm.systems.inverter import Inverter
 
 
 def cross_validate(
-    run: Run, out: Path, folds: int, group: str, methods: Sequence[str] = ()
+    run: Run,
+    out: Path,
+    folds: int,
+    group: str,
+    methods: Sequence[str] = (),
+    start: Path | None = None,
 ) -> dict[str, HeldOut]:
     """Do what is still to do in ``out``, and return the results of each method.
 
-    Without ``methods`` the system's own is used.
+    Without ``methods`` the system's own is used. With ``start``, each fold goes on from its model
+    in that finished cross-validation of the same folds.
     """
     model, data = run.model, run.datamodule
     if not isinstance(model, Inverter) or not isinstance(data, MochaDataModule):
@@ -65,7 +71,8 @@ def cross_validate(
         if due:
             print(f"fold {number} of {folds}: {len(names)} test utterances", flush=True)
             fold = _holding_out(data, names)
-            _test(_train(run, _untrained(model), fold, folder), fold, folder, due)
+            system = _train(run, _untrained(model), fold, folder, start and start / folder.name)
+            _test(system, fold, folder, due)
     return {name: read_results(out, name) for name in options}
 
 
@@ -131,13 +138,15 @@ def _holding_out(data: MochaDataModule, names: list[str]) -> MochaDataModule:
     return fold
 
 
-def _train(run: Run, system: Inverter, fold: MochaDataModule, folder: Path) -> Inverter:
+def _train(
+    run: Run, system: Inverter, fold: MochaDataModule, folder: Path, start: Path | None
+) -> Inverter:
     config = run.full_config()
     config["data"]["test"] = fold.test
     seed_everything(config["seed_everything"] or 0, verbose=False)
     saver = LastCheckpoint(folder / "last.ckpt", config)
     trainer = run.make_trainer([saver], logger=False, plugins=[AtomicCheckpointIO()])
-    resume = saver.path if saver.path.exists() else None
+    resume = saver.path if saver.path.exists() else start and start / saver.path.name
     try:
         trainer.fit(system, fold, ckpt_path=resume, weights_only=True)
     except SIGTERMException:  # Lightning would exit with 0

@@ -64,7 +64,10 @@ class HeldOut:
         chosen = slice(None) if channel is None else self.channels == channel
         (before, r_before), (after, r_after) = baseline._terms(chosen), self._terms(chosen)
         gain = paired_bootstrap(before, after, self.lengths)
-        return Comparison(gain, z_score(before**2 - after**2), z_score(r_after - r_before))
+        # So scaled, the frames' gains average to the gain in RMSE, as a² - b² = (a + b) (a - b).
+        scale = sum(np.ma.masked_invalid(errors**2).mean(0) ** 0.5 for errors in (before, after))
+        gains = np.ma.filled((before**2 - after**2) / scale, np.nan)
+        return Comparison(gain, z_score(gains), z_score(r_after - r_before))
 
     def _terms(self, channels: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
         """Each frame's errors, and the products whose mean is the correlation."""

@@ -41,7 +41,7 @@ class JumpLinear(nn.Module):
 
     Args:
         overall: gives the sizes and the floor.
-        allowed: ``(K, K)``, true for the transitions that exist.
+        transitions: ``(K, K)``, their prior weights; zero for those that do not exist.
         prior_frames: each mode is shrunk toward ``overall`` with the weight of this many frames.
         least_frames: and with more, where its own frames and those are fewer than this.
         alpha: the weight of Özbek et al.'s prior on the dynamics.
@@ -55,58 +55,52 @@ class JumpLinear(nn.Module):
     def __init__(
         self,
         overall: OverallSystem,
-        allowed: Tensor,
+        transitions: Tensor,
         prior_frames: float = 0.0,
         least_frames: float = 0.0,
         alpha: float = 0.0,
         acoustic_weight: float = 1.0,
     ) -> None:
         super().__init__()
-        self.overall, self.K = overall, len(allowed)
+        self.overall, self.K = overall, len(transitions)
         self.prior_frames, self.least_frames = prior_frames, least_frames
         self.alpha, self.acoustic_weight = alpha, acoustic_weight
         K, n, N, m = self.K, overall.n, overall.N, overall.m
         self.start, self.dynamics = AffineBank(K, N, 0), AffineBank(K, n, N)
         self.sensor = AffineBank(K, m, N)
-        # Each row's prior is one transition, shared among those that exist.
-        uniform = nn.functional.normalize(allowed.double(), 1, -1)
-        self.register_buffer("pseudo_counts", uniform, persistent=False)
-        self.register_buffer("transition", uniform.clone())
+        # Each row's prior is worth one transition.
+        shares = nn.functional.normalize(transitions.double(), 1, -1)
+        self.register_buffer("pseudo_counts", shares, persistent=False)
+        self.register_buffer("transition", shares.clone())
         self.register_buffer("initial", torch.full((K,), 1 / K, dtype=torch.float64))
 
     def free_graph(self) -> ModeGraph:
         """The modes in any order that their transitions allow."""
         return ModeGraph.free(self.transition, self.initial)
 
-    def start_flat(self) -> None:
-        """Make every mode the overall system."""
-        empty = {
-            "dynamics": self.overall.dynamics.new_zeros(self.K, *self.overall.dynamics.shape),
-            "sensor": self.overall.sensor.new_zeros(self.K, *self.overall.sensor.shape),
-            "transitions": torch.zeros_like(self.transition),
-            "firsts": torch.zeros_like(self.initial),
-        }
-        self.maximise(empty)
-
-    def start_from_clusters(self, sequences: list[Pair], seed: int) -> None:
-        """Give each mode a k-means cluster of ``(s (T, N), y (T, m))``; NaN frames are skipped."""
-        n, K = self.overall.n, self.K
-        steps = torch.cat([torch.cat([s[:-1], s[1:, :n]], 1) for s, _ in sequences])
-        views = torch.cat([torch.cat([s[1:], y[1:]], 1) for s, y in sequences])
-        whole = ~steps.isnan().any(1)
-        steps, views = steps[whole], views[whole]
-        centres = kmeans(views, K, seed)
-        labels = [nearest(torch.cat([s.nan_to_num(), y], 1), centres) for s, y in sequences]
-        pairs = torch.cat([each[:-1] * K + each[1:] for each in labels])
-        weights = nn.functional.one_hot(nearest(views, centres), K).to(views)
+    def start_from(self, sequences: list[Pair], modes: list[Tensor]) -> None:
+        """Fit to pairs ``(s (T, N), y (T, m))`` whose frames are in ``modes (T,)``."""
+        K, (steps, views, whole) = self.K, self.overall.samples(sequences)
+        weights = nn.functional.one_hot(torch.cat([each[1:] for each in modes])[whole], K).to(views)
+        pairs = torch.cat([each[:-1] * K + each[1:] for each in modes])
         chain = {
             "transitions": pairs.bincount(minlength=K * K).view(K, K).to(views),
-            "firsts": torch.stack([each[0] for each in labels]).bincount(minlength=K).to(views),
+            "firsts": torch.stack([each[0] for each in modes]).bincount(minlength=K).to(views),
         }
         self.maximise(self._moments(steps, weights, views, weights) | chain)
 
-    def expect(self, graph: ModeGraph, x: Tensor, y: Tensor, lengths: Tensor) -> Statistics:
-        """The statistics of positions ``x (B, T, n)``, NaN where lost, and ``y (B, T, m)``."""
+    def clusters(self, sequences: list[Pair], seed: int) -> list[Tensor]:
+        """Modes for `start_from`, by k-means on states and features together."""
+        centres = kmeans(self.overall.samples(sequences)[1], self.K, seed)
+        return [nearest(torch.cat([s.nan_to_num(), y], 1), centres) for s, y in sequences]
+
+    def expect(
+        self, graph: ModeGraph, x: Tensor, y: Tensor, lengths: Tensor, static: bool = False
+    ) -> Statistics:
+        """The statistics of positions ``x (B, T, n)``, NaN where lost, and ``y (B, T, m)``.
+
+        If ``static``, modes are judged by where the articulators are, not by how they move.
+        """
         seen = (torch.arange(x.shape[1], device=x.device) < lengths[:, None]) & ~x.isnan().all(2)
         moved = seen & seen.roll(1, 1)
         moved[:, 0] = False
@@ -117,7 +111,10 @@ class JumpLinear(nn.Module):
         emissions[seen] = self.acoustic_weight * _scores(
             self.sensor(), views, self.overall.view_blur
         )
-        emissions[moved] += _scores(self.dynamics(), steps, self.overall.step_blur)
+        if static:
+            emissions[seen] += regression.log_densities(self.start(), s[seen])
+        else:
+            emissions[moved] += _scores(self.dynamics(), steps, self.overall.step_blur)
         chain = graph.posterior(emissions, lengths)
         return self._moments(steps, chain.probs[moved], views, chain.probs[seen]) | {
             "transitions": chain.counts.sum(0),

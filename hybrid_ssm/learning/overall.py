@@ -16,7 +16,7 @@ from hybrid_ssm.learning.kinematics import differences, state_dynamics
 
 Pair = tuple[Tensor, Tensor]
 
-_PASSES = 2  # of EM, when the coils have noise
+_PASSES, _FEW = 12, 16  # when the coils have noise: passes of EM, over this many utterances
 _SETTLED = 25  # frames after which the smoother's covariance has forgotten the ends
 
 
@@ -48,12 +48,12 @@ class OverallSystem(nn.Module):
         """Fit to pairs ``(x (T, n), y (T, m))``. Returns them with states in the place of ``x``."""
         self.coil_variance.copy_(coil_variance)
         self._measure([(differences(x, self.order), y) for x, y in sequences])
-        estimated = self._states_of_each(sequences)
-        for _ in range(_PASSES if coil_variance.any() else 0):
+        few = sequences[:: max(1, len(sequences) // _FEW)]
+        for some in [*[few] * _PASSES, sequences] if coil_variance.any() else ():
+            estimated = self._states_of_each(some)
             self._settle_blur()
             self._measure(estimated)
-            estimated = self._states_of_each(sequences)
-        return estimated
+        return self._states_of_each(sequences)
 
     def states(self, x: Tensor, y: Tensor, lengths: Tensor) -> Tensor:
         """``(B, T, N)`` from measured positions ``x (B, T, n)``, NaN where lost, and ``y``."""
@@ -62,6 +62,13 @@ class OverallSystem(nn.Module):
             return x
         means = kalman_smoother(self._model(), torch.cat([x, y], 2), lengths, full_covs=False).means
         return torch.where(x.isnan(), means, x) if exact else means
+
+    def samples(self, sequences: list[Pair]) -> tuple[Tensor, Tensor, Tensor]:
+        """The steps and views without NaN, and their mask among the frames that follow another."""
+        steps = torch.cat([torch.cat([s[:-1], s[1:, : self.n]], 1) for s, _ in sequences])
+        views = torch.cat([torch.cat([s[1:], y[1:]], 1) for s, y in sequences])
+        whole = ~steps.isnan().any(1)
+        return steps[whole], views[whole], whole
 
     def _states_of_each(self, sequences: list[Pair]) -> list[Pair]:
         """The states, with NaN in the frames in which no coil was measured."""
@@ -75,13 +82,11 @@ class OverallSystem(nn.Module):
         return result
 
     def _measure(self, sequences: list[Pair]) -> None:
-        steps = torch.cat([torch.cat([s[:-1], s[1:, : self.n]], 1) for s, _ in sequences])
-        views = torch.cat([torch.cat([s[1:], y[1:]], 1) for s, y in sequences])
-        whole = ~steps.isnan().any(1)
-        if whole.sum() < 2:
+        steps, views, _ = self.samples(sequences)
+        if len(steps) < 2:
             raise InputError("too few training frames have every channel: see data.channels")
-        self.dynamics = regression.moments(steps[whole])[0] / whole.sum() + self.step_blur
-        self.sensor = regression.moments(views[whole])[0] / whole.sum() + self.view_blur
+        self.dynamics = regression.moments(steps)[0] / len(steps) + self.step_blur
+        self.sensor = regression.moments(views)[0] / len(views) + self.view_blur
 
     def _model(self) -> LinearGaussian:
         """The system as the coils and the microphone see it together."""

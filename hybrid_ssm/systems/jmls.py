@@ -85,9 +85,9 @@ class JMLS(Inverter, EMSystem):
         overall = OverallSystem(
             len(self.channels), self.front_end.size, self.derivatives, self.floor
         )
-        allowed, least_frames = self._structure(overall)
+        transitions, least_frames = self._structure(overall)
         self.model = JumpLinear(
-            overall, allowed, self.prior_frames, least_frames, self.alpha, self.acoustic_weight
+            overall, transitions, self.prior_frames, least_frames, self.alpha, self.acoustic_weight
         )
         # The other priors change with the E-step, so that there is no one objective to raise.
         self.exact = not (self.alpha or least_frames)
@@ -96,11 +96,13 @@ class JMLS(Inverter, EMSystem):
         super().initialise(sample)
         pairs = [(x[0], y[0]) for x, y in map(self._standardised, sample)]
         coil_variance = (self.coil_noise / self.position_scale.std).square().clamp(max=1)
-        self._start(self.model.overall.fit(pairs, coil_variance))
+        sequences = self.model.overall.fit(pairs, coil_variance)
+        self.model.start_from(sequences, self._first_modes(sample, sequences))
 
     def expect(self, batch: Batch) -> Statistics:
-        graph = self._training_graph(batch)
-        return self.model.expect(graph, *self._standardised(batch), batch["lengths"])
+        return self.model.expect(
+            self.model.free_graph(), *self._standardised(batch), batch["lengths"]
+        )
 
     def maximise(self, statistics: Statistics) -> None:
         self.model.maximise(statistics)
@@ -129,14 +131,11 @@ class JMLS(Inverter, EMSystem):
         return super().figures(batch) | {"occupancy": plot_occupancy(shares.numpy(force=True))}
 
     def _structure(self, overall: OverallSystem) -> tuple[Tensor, float]:
-        """The transitions ``(K, K)`` that exist, and the frames below which a mode backs off."""
-        return torch.ones(self.modes, self.modes, dtype=torch.bool), 0
+        """Prior weights ``(K, K)`` of transitions, and the frames below which a mode backs off."""
+        return torch.ones(self.modes, self.modes), 0
 
-    def _start(self, sequences: list[Pair]) -> None:
-        self.model.start_from_clusters(sequences, torch.initial_seed())
-
-    def _training_graph(self, batch: Batch) -> ModeGraph:
-        return self.model.free_graph()
+    def _first_modes(self, sample: list[Batch], sequences: list[Pair]) -> list[Tensor]:
+        return self.model.clusters(sequences, torch.initial_seed())
 
     def _search(self, batch: Batch) -> tuple[ModeGraph, float]:
         """The graph that inference follows, and how hard it prunes."""

@@ -15,10 +15,13 @@ from hybrid_ssm.inference.graphs import ModeGraph, align
 from hybrid_ssm.learning.overall import OverallSystem, Pair
 from hybrid_ssm.settings import require
 from hybrid_ssm.systems.base import Batch
+from hybrid_ssm.systems.em import Statistics
 from hybrid_ssm.systems.jmls import JMLS, Method
 
 # A left-to-right search cannot get back to a path that it has dropped, and has few to keep.
 _TRANSCRIPTION_PRUNE = 1e-150
+# Until the boundaries are about right, posture tells phones apart much better than movement does.
+_STATIC_EPOCHS = 2
 
 
 class PhoneJMLS(JMLS):
@@ -87,6 +90,10 @@ class PhoneJMLS(JMLS):
         if problems:
             raise InputError("\n".join(sorted(problems)))
 
+    def expect(self, batch: Batch) -> Statistics:
+        graph, static = self._transcription_graph(batch), self.current_epoch < _STATIC_EPOCHS
+        return self.model.expect(graph, *self._standardised(batch), batch["lengths"], static)
+
     def invert(
         self, audio: Audio, *, labels: Path | str | None = None, method: str | None = None
     ) -> Track:
@@ -113,15 +120,22 @@ class PhoneJMLS(JMLS):
     def _structure(self, overall: OverallSystem) -> tuple[Tensor, float]:
         mode = torch.arange(self.modes)
         first, last = mode % self.states == 0, (mode + 1) % self.states == 0
-        step = mode - mode[:, None]
-        allowed = (step == 0) | (step == 1) | (last[:, None] & first)
+        moves = ((mode == mode[:, None] + 1) | (last[:, None] & first)).double()
+        # Before any data, a state is as likely to last as to end.
+        weights = moves + moves.sum(1).diag()
         # A regression on as many frames as it has variables would fit them perfectly.
-        return allowed, 2 * len(overall.sensor)
+        return weights, 2 * len(overall.sensor)
 
-    def _start(self, sequences: list[Pair]) -> None:
-        self.model.start_flat()
+    def _first_modes(self, sample: list[Batch], sequences: list[Pair]) -> list[Tensor]:
+        """Each utterance's frames, shared evenly among its states."""
+        result = []
+        for batch in sample:
+            frames = int(batch["lengths"])
+            modes = self._spell(batch["segments"][0], frames)
+            result.append(modes[torch.arange(frames) * len(modes) // frames])
+        return result
 
-    def _training_graph(self, batch: Batch) -> ModeGraph:
+    def _transcription_graph(self, batch: Batch) -> ModeGraph:
         utterances = zip(batch["segments"], batch["lengths"].tolist(), strict=True)
         return ModeGraph.left_to_right([self._spell(*each) for each in utterances], self._stay)
 
@@ -131,7 +145,7 @@ class PhoneJMLS(JMLS):
             modes = batch["modes"][0, places.diff(prepend=places[:1] - 1) > 0]
             return ModeGraph.left_to_right([modes], self._stay), _TRANSCRIPTION_PRUNE
         if "segments" in batch and self.transcribed:
-            return self._training_graph(batch), _TRANSCRIPTION_PRUNE
+            return self._transcription_graph(batch), _TRANSCRIPTION_PRUNE
         return super()._search(batch)
 
     def _spell(self, segments: Sequence[Segment], frames: int) -> Tensor:
