@@ -42,7 +42,7 @@ class SeriesDataModule(DataModule):
         test: Selection = None,
         val: Selection = None,
         held_out: float = 0.1,
-        simulation: LinearSimulation = LinearSimulation(),  # noqa: B008
+        simulation: LinearSimulation = LinearSimulation(),
         batch_size: int = 64,
         num_workers: int = 0,
     ) -> None:

@@ -55,17 +55,12 @@ def test_the_extended_filter_matches_filterpy():
 
 
 def test_the_unscented_filter_and_smoother_match_pykalman():
-    # pykalman leaves Q out of the smoother's gain, so that is compared without any.
-    for ours, theirs, Q in [
-        (hs.unscented_filter, "filter", 0.02),
-        (hs.unscented_smoother, "smooth", 0),
-    ]:
-        model = pendulum(Q=Q * eye(2))
-        y = hs.sample(model, 10).observations
-        values = (v.numpy() for v in (model.Q, model.R, model.m0, model.P0))
-        peer = AdditiveUnscentedKalmanFilter(on_arrays(swing), on_arrays(position), *values)
-        means, covs = getattr(peer, theirs)(y[0].numpy())
-        posterior = ours(model, y, alpha=1, beta=0, kappa=1)
+    model = pendulum()
+    y = hs.sample(model, 10).observations
+    values = (v.numpy() for v in (model.Q, model.R, model.m0, model.P0))
+    peer = AdditiveUnscentedKalmanFilter(on_arrays(swing), on_arrays(position), *values)
+    for ours, theirs in [(hs.unscented_filter, peer.filter), (hs.unscented_smoother, peer.smooth)]:
+        posterior, (means, covs) = ours(model, y, alpha=1, beta=0, kappa=1), theirs(y[0].numpy())
         close(posterior.means[0], means)
         close(posterior.covs[0], covs)
 
