@@ -8,4 +8,4 @@ model:
 data:
   rate: 8000
 trainer:
-  max_epochs: 6
+  max_epochs: 4

@@ -7,4 +7,4 @@ model:
 data:
   rate: 8000
 trainer:
-  max_epochs: 6
+  max_epochs: 5

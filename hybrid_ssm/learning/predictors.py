@@ -42,6 +42,13 @@ def envelope(predictors: Tensor, size: int) -> Tensor:
     return torch.fft.rfft(error_filter(predictors), size).abs() ** -2
 
 
+def _power_weights(taps: Tensor) -> Tensor:
+    """``w (..., n)`` such that filters ``taps (..., n)`` put out the power ``w . r``."""
+    n = taps.shape[-1]
+    sums = [(taps[..., lag:] * taps[..., : n - lag]).sum(-1) for lag in range(n)]
+    return torch.stack([sums[0], *(2 * each for each in sums[1:])], -1)
+
+
 def spread_out(harm: Tensor) -> Tensor:
     """Levels ``(K,)``, an order of ``0 .. K-1``, that keep apart the modes whose confusion hurts.
 
@@ -88,6 +95,10 @@ class PredictorBank(nn.Module):
         transition = stay + (self.transition - stay) / self.hop
         return NoisyChain(transition, self._uniform(), self.levels, noise)
 
+    def power_gains(self) -> Tensor:
+        """``(K,)``: the power that each synthesis filter makes of unit white noise."""
+        return envelope(self.predictors, 4096).mean(1)
+
     def initialise(self, r: Tensor, groups: Tensor, seed: int) -> None:
         """Start from k-means on the log spectra of frames ``r (N, p + 1)`` in ``groups (N,)``."""
         own, errors = yule_walker(r)
@@ -98,10 +109,19 @@ class PredictorBank(nn.Module):
             sums = r.new_zeros(self.K, r.shape[1])
             self._fit(sums.index_add_(0, modes[labels], (r / errors[:, None])[frames]))
 
-    def choose(self, r: Tensor, groups: Tensor) -> Tensor:
-        """``(T,)``: the likeliest modes for frames ``r (T, p + 1)`` in ``groups (T,)``."""
+    def choose(self, r: Tensor, groups: Tensor, stakes: Tensor) -> Tensor:
+        """``(T,)``: the best modes for frames ``r (T, p + 1)`` in ``groups (T,)``.
+
+        A change of mode is charged with the error that it risks at the decoder, in units of the
+        frame's power, times ``stakes (T,)``. Where those are 0 the modes are the likeliest.
+        """
+        weighted = stakes[:, None] * r[:, :-1]
+        around = (weighted + torch.cat([weighted[:1], weighted[:-1]])) / 2
+        risks = torch.einsum("tl,hil->thi", around, self._risks()).clamp(min=0)
+        # Great risks are compressed: they keep their order, and no change becomes impossible.
+        risks = (100 * (risks / 100).log1p()).clamp(max=600)
         emissions = self._emissions(self._errors(r), groups)
-        return viterbi(emissions, self.transition, self._uniform()).path[0]
+        return viterbi(emissions, self.transition * (-risks[None]).exp(), self._uniform()).path[0]
 
     def expect(self, r: Tensor, groups: Tensor) -> Statistics:
         """The statistics of one utterance's frames ``r (T, p + 1)`` in ``groups (T,)``."""
@@ -136,9 +156,23 @@ class PredictorBank(nn.Module):
 
     def _errors(self, r: Tensor) -> Tensor:
         """``(T, K)``: the power of each predictor's error in each frame."""
-        taps = error_filter(self.predictors)
-        basis = toeplitz(torch.eye(taps.shape[1]).to(taps))
-        return r @ torch.einsum("ki,lij,kj->lk", taps, basis, taps)
+        return r @ _power_weights(error_filter(self.predictors)).T
+
+    def _risks(self) -> Tensor:
+        """``(K, K, p)``: the error energy to expect from a change of mode, as weights on ``r``.
+
+        After a change from ``h`` to ``i``, a decoder at channel noise 1 may take ``i`` for a mode
+        ``j`` that it expected more, until the levels outweigh those odds. The difference between
+        the two predictions then rings in the filter of ``i``.
+        """
+        log_prior = self.chain(1).transition.log()
+        odds = log_prior[:, None, :] - log_prior[:, :, None]
+        gaps = (self.levels[:, None] - self.levels).square()
+        chances = torch.sigmoid((odds - gaps / 2) / (1 + gaps * torch.pi / 8).sqrt())
+        samples = chances * (1 + 2 * odds.clamp(min=0) / gaps.clamp(min=1))
+        slips = _power_weights(self.predictors[:, None] - self.predictors)
+        risks = torch.einsum("hij,ijl,i->hil", samples, slips, self.power_gains())
+        return risks * (1 - torch.eye(self.K).to(risks))[..., None]
 
     def _emissions(self, errors: Tensor, groups: Tensor) -> Tensor:
         barred = groups[:, None] != self.groups

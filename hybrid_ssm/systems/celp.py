@@ -31,6 +31,7 @@ class CELP(Codec):
         subframes: the codewords in a frame.
         codewords: the size of the codebook.
         weighting: 1 searches for the best SNR; less moves the error under the formants.
+        caution: how far the encoder shuns changes of mode that a noisy channel makes costly.
         channel_noise: on the modes' levels, in validation and test.
     """
 
@@ -46,9 +47,10 @@ class CELP(Codec):
         subframes: int = 2,
         codewords: int = 128,
         weighting: float = 0.8,
+        caution: float = 1.0,
         channel_noise: float = 1.0,
     ) -> None:
-        super().__init__(modes, order, frame, floor, channel_noise)
+        super().__init__(modes, order, frame, floor, caution, channel_noise)
         require(subframes >= 1, "subframes", "1 or more", subframes)
         require(1 <= codewords <= 4096, "codewords", "1 to 4,096", codewords)
         require(0 <= weighting <= 1, "weighting", "0 to 1", weighting)
@@ -85,13 +87,15 @@ class CELP(Codec):
             probs = chain_filter(chain, z[None])[0]
             return probs @ vectors if decoder == "filter" else vectors[probs.argmax(1)]
 
-        z = message.excitation
-        codewords = in_pieces(estimate, z) if noise > _HARMLESS else vectors[z.round().long()]
+        if noise > _HARMLESS:
+            codewords = in_pieces(estimate, message.excitation, 4 * self.codewords)
+        else:
+            codewords = vectors[message.excitation.round().long()]
         scaled = side["gains"][:, None] * codewords
         return self.codebook.excitation(scaled, side["delays"], side["feedbacks"])[:, None]
 
     def expect_excitation(self, utterances: list[Speech]) -> list[Statistics]:
-        paths = [self.bank.choose(speech.correlations, speech.groups) for speech in utterances]
+        paths = [self.choose_modes(speech) for speech in utterances]
         return [
             self.codebook.expect(chosen, self._per_subframe(modes), self.bank.predictors)
             for chosen, modes in zip(self._search(utterances, paths), paths, strict=True)

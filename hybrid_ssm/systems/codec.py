@@ -19,13 +19,14 @@ from hybrid_ssm.learning.predictors import PredictorBank, envelope
 from hybrid_ssm.settings import require
 from hybrid_ssm.systems.base import Batch
 from hybrid_ssm.systems.em import EMSystem, Statistics
-from hybrid_ssm.systems.message import Message, require_noise
+from hybrid_ssm.systems.message import Message, in_pieces, require_noise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 DECODERS = ("plug-in", "filter", "smoother")
 
+_HEADROOM = 2.0  # a vocoder's pulses have higher peaks than speech
 _LISTENING = 10  # seconds of audio that go to TensorBoard
 _PROBE = 1 << 16  # samples from which a receiver learns its channel
 
@@ -51,15 +52,23 @@ class Codec(EMSystem):
     options: ClassVar[tuple[str, ...]] = ()  # what `decode` passes on to `excitation`
 
     def __init__(
-        self, modes: int, order: int, frame: float, floor: float, channel_noise: float
+        self,
+        modes: int,
+        order: int,
+        frame: float,
+        floor: float,
+        caution: float,
+        channel_noise: float,
     ) -> None:
         super().__init__()
         require(1 <= modes <= 256, "modes", "1 to 256", modes)
         require(1 <= order <= 64, "order", "1 to 64", order)
         require(0.001 <= frame <= 0.1, "frame", "0.001 to 0.1 seconds", frame)
         require(1e-9 <= floor <= 1, "floor", "a share from 1e-9 to 1", floor)
+        require(0 <= caution <= 1e6, "caution", "0 to 1e6", caution)
         require_noise("channel_noise", channel_noise)
-        self.order, self.frame, self.floor, self.channel_noise = order, frame, floor, channel_noise
+        self.order, self.frame, self.floor = order, frame, floor
+        self.caution, self.channel_noise = caution, channel_noise
         self.groups = [0] * modes
 
     def describe_excitation(
@@ -81,10 +90,10 @@ class Codec(EMSystem):
         """The message for a file, or for ``(samples, sample_rate)``."""
         samples = read_audio(audio, self.rate)
         speech = self.analyse(samples)
-        modes = self.bank.choose(speech.correlations, speech.groups)
+        modes = self.choose_modes(speech)
         levels = self.bank.levels[modes].repeat_interleave(self.hop)[: len(samples)]
-        offset = float(samples.mean(dtype=float))
-        return Message(levels, *self.describe_excitation(speech, modes), offset)
+        offset, peak = float(samples.mean(dtype=float)), float(abs(speech.samples).max())
+        return Message(levels, *self.describe_excitation(speech, modes), offset, peak)
 
     @torch.no_grad()
     def decode(
@@ -114,7 +123,9 @@ class Codec(EMSystem):
         y = message.levels[None]
         u = self.excitation(message, decoder, **options)[None, : y.shape[1]]
         if decoder == "plug-in":
-            means = plug_in(model, y, u, full_state=False)
+            # Flitting between stable filters can be unstable, so this decoder has to saturate.
+            limit = _HEADROOM * message.peak
+            means = plug_in(model, y, u, full_state=False).clamp(-limit, limit)
         else:
             ahead = round(lag * self.rate) if decoder == "smoother" else 0
             means = modulated_smoother(model, y, u, lag=ahead, full_state=False)
@@ -130,6 +141,16 @@ class Codec(EMSystem):
         centred = samples.astype(float) - samples.mean(dtype=float)
         r = self.tensor(lpc.correlations(centred, self.rate, self.hop, self.order, self.floor))
         return Speech(centred, r, r.new_zeros(len(r), dtype=torch.int64), {})
+
+    def choose_modes(self, speech: Speech) -> Tensor:
+        """``(T,)``: the mode of each frame."""
+        power = lpc.loudness(speech.samples, self.rate, self.hop) ** 2
+        stakes = self.tensor(self.caution * power / (power.mean() or 1))
+        return in_pieces(
+            lambda t: self.bank.choose(speech.correlations[t], speech.groups[t], stakes[t]),
+            torch.arange(len(stakes), device=self.device),
+            self.bank.transition.numel(),
+        )
 
     def residual(self, speech: Speech, modes: Tensor) -> Tensor:
         """``(T, hop)``: the prediction error in ``modes (T,)``."""

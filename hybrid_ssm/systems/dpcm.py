@@ -24,6 +24,7 @@ class DPCM(Codec):
         floor: white noise under each frame's spectrum, as a share of its power. More of it costs
             prediction gain, and makes a wrong mode do less harm.
         excitation_order: of the autoregression by which a Kalman filter cleans a noisy excitation.
+        caution: how far the encoder shuns changes of mode that a noisy channel makes costly.
         channel_noise: on the modes' levels, in validation and test.
     """
 
@@ -37,9 +38,10 @@ class DPCM(Codec):
         frame: float = 0.01,
         floor: float = 1e-3,
         excitation_order: int = 2,
+        caution: float = 1.0,
         channel_noise: float = 1.0,
     ) -> None:
-        super().__init__(modes, order, frame, floor, channel_noise)
+        super().__init__(modes, order, frame, floor, caution, channel_noise)
         require(1 <= excitation_order <= 32, "excitation_order", "1 to 32", excitation_order)
         self.register_buffer("correlation", torch.eye(excitation_order + 1, dtype=torch.float64)[0])
 
@@ -55,7 +57,10 @@ class DPCM(Codec):
         if message.excitation_noise:
             model = self.excitation_model(message.excitation_noise)
             run = kalman_smoother if decoder == "smoother" else kalman_filter
-            v = in_pieces(lambda z: run(model, z[None, :, None], full_covs=False).means[0, :, 0], v)
+            width = 4 * model.P0.numel()
+            v = in_pieces(
+                lambda z: run(model, z[None, :, None], full_covs=False).means[0, :, 0], v, width
+            )
         return (v.view(-1, self.hop) * message.side["gains"][:, None]).view(-1, 1)
 
     def excitation_model(self, noise: float) -> LinearGaussian:
@@ -68,8 +73,7 @@ class DPCM(Codec):
     def expect_excitation(self, utterances: list[Speech]) -> list[Statistics]:
         parts, size = [], len(self.correlation)
         for speech in utterances:
-            modes = self.bank.choose(speech.correlations, speech.groups)
-            v = self.describe_excitation(speech, modes)[0]
+            v = self.describe_excitation(speech, self.choose_modes(speech))[0]
             padded = torch.nn.functional.pad(v, (0, size))
             products = [v @ padded[lag : lag + len(v)] for lag in range(size)]
             parts.append({"excitation": torch.stack(products)})

@@ -10,7 +10,8 @@ from torch import Tensor
 from hybrid_ssm.settings import require
 
 _MOST_NOISE = 1e6
-_PIECE, _CONTEXT = 1 << 15, 256
+_NUMBERS = 1 << 22  # that a piece may hold
+_CONTEXT = 128  # steps on each side of it
 
 
 def require_noise(name: str, noise: float) -> None:
@@ -27,12 +28,14 @@ class Message:
         excitation: what the second channel carries: DPCM's residual, or CELP's codeword indices.
         side: the gains and the pitch, which arrive intact.
         offset: the mean of the samples.
+        peak: their greatest distance from it.
     """
 
     levels: Tensor
     excitation: Tensor
     side: dict[str, Tensor]
     offset: float
+    peak: float
     channel_noise: float = 0.0
     excitation_noise: float = 0.0
 
@@ -55,13 +58,16 @@ class Message:
         )
 
 
-def in_pieces(estimate: Callable[[Tensor], Tensor], received: Tensor) -> Tensor:
-    """Apply ``estimate``, ``(T,)`` to ``(T, ...)``, to pieces long enough to forget their ends."""
-    pieces = []
-    for start in range(0, len(received), _PIECE):
+def in_pieces(estimate: Callable[[Tensor], Tensor], values: Tensor, width: int) -> Tensor:
+    """Apply ``estimate``, ``(T,)`` to ``(T, ...)``, to pieces with context to forget their ends.
+
+    It needs memory for ``width`` numbers at each step.
+    """
+    pieces, size = [], max(2 * _CONTEXT, _NUMBERS // width)
+    for start in range(0, len(values), size):
         first = max(0, start - _CONTEXT)
-        whole = estimate(received[first : start + _PIECE + _CONTEXT])
-        pieces.append(whole[start - first :][:_PIECE].clone())
+        whole = estimate(values[first : start + size + _CONTEXT])
+        pieces.append(whole[start - first :][:size].clone())
     return torch.cat(pieces)
 
 

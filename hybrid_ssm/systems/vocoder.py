@@ -9,7 +9,6 @@ from torch import Tensor
 
 from hybrid_ssm.features.lpc import loudness, per_sample
 from hybrid_ssm.features.pitch import pulse_train, track_pitch
-from hybrid_ssm.learning.predictors import envelope
 from hybrid_ssm.settings import require
 from hybrid_ssm.systems.codec import Codec, Speech
 from hybrid_ssm.systems.message import Message
@@ -27,6 +26,7 @@ class Vocoder(Codec):
         floor: white noise under each frame's spectrum, as a share of its power. More of it costs
             prediction gain, and makes a wrong mode do less harm.
         unvoiced: the share of the predictors that are for unvoiced speech.
+        caution: how far the encoder shuns changes of mode that a noisy channel makes costly.
         channel_noise: on the modes' levels, in validation and test.
     """
 
@@ -40,9 +40,10 @@ class Vocoder(Codec):
         frame: float = 0.01,
         floor: float = 1e-5,
         unvoiced: float = 0.25,
+        caution: float = 1.0,
         channel_noise: float = 1.0,
     ) -> None:
-        super().__init__(modes, order, frame, floor, channel_noise)
+        super().__init__(modes, order, frame, floor, caution, channel_noise)
         require(modes >= 2, "modes", "2 or more, for voiced and unvoiced speech", modes)
         require(0 < unvoiced < 1, "unvoiced", "a share between 0 and 1", unvoiced)
         count = min(max(round(unvoiced * modes), 1), modes - 1)
@@ -55,7 +56,7 @@ class Vocoder(Codec):
 
     def gains(self) -> Tensor:
         # With unit power out of every mode, a wrong one changes the timbre but not the level.
-        scale = envelope(self.bank.predictors, 4096).mean(1, keepdim=True).rsqrt()
+        scale = self.bank.power_gains().rsqrt()[:, None]
         return scale * torch.nn.functional.one_hot(self.bank.groups, 2)
 
     def describe_excitation(
@@ -66,7 +67,7 @@ class Vocoder(Codec):
 
         def heard(gains: np.ndarray) -> np.ndarray:
             side = speech.side | {"gains": self.tensor(gains)}
-            return self.decode(Message(levels, levels[:0], side, 0.0), "filter")
+            return self.decode(Message(levels, levels[:0], side, 0.0, 0.0), "filter")
 
         # How loud pulses come out depends on whether their harmonics meet the formants.
         gains = wanted

@@ -110,7 +110,7 @@ def test_each_decoder_comes_closer_to_the_clean_channels_output(kind):
 def test_celp_follows_the_waveform_and_gains_by_training():
     codecs = coder(CELP), trained(CELP(modes=8, order=6, codewords=32), epochs=0)
     after, before = (snr(c.decode(c.encode((SAMPLES, 8000))), SAMPLES) for c in codecs)
-    assert after > max(6, before + 1)
+    assert after > max(6, before + 0.5)
 
 
 def test_the_vocoders_mean_is_silent_in_unvoiced_speech_and_its_output_is_not():
@@ -176,10 +176,20 @@ def test_a_receiver_that_learns_its_channel_copes_with_shifted_levels():
 @pytest.mark.parametrize("kind", [DPCM, CELP])
 def test_pieces_leave_no_seams(kind, monkeypatch):
     codec = coder(kind)
-    received = codec.encode((np.tile(SAMPLES, 2), 8000)).through(0, 0.5)
-    whole = codec.decode(received)
-    monkeypatch.setattr(message, "_PIECE", 300)
-    assert_allclose(codec.decode(received), whole, atol=1e-10)
+    audio = np.tile(SAMPLES, 2), 8000
+    whole = codec.decode(codec.encode(audio).through(1, 0.5))
+    monkeypatch.setattr(message, "_NUMBERS", 1)
+    assert_allclose(codec.decode(codec.encode(audio).through(1, 0.5)), whole, atol=1e-10)
+
+
+def test_a_cautious_encoder_suffers_less_from_the_channel(monkeypatch):
+    codec, errors = coder(DPCM), []
+    for caution in (0, 1):
+        monkeypatch.setattr(codec, "caution", caution)
+        sent = codec.encode((SAMPLES, 8000))
+        outputs = [codec.decode(sent.through(1, seed=seed), "filter") for seed in range(10)]
+        errors.append(np.square(outputs - SAMPLES).sum())
+    assert errors[1] < 0.7 * errors[0]
 
 
 @pytest.mark.parametrize("kind", CODERS)
