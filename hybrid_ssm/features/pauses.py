@@ -5,6 +5,7 @@ from itertools import pairwise
 import numpy as np
 
 SPAN = 15  # frames in a pause
+_MARGIN = 4.0  # how far, in log energy, noise may rise above its quietest: 17 dB
 
 
 def pieces(energy: np.ndarray, most: int) -> list[slice]:
@@ -16,15 +17,15 @@ def pieces(energy: np.ndarray, most: int) -> list[slice]:
     return [slice(*ends) for ends in pairwise([*cuts, len(energy)])]
 
 
-def noise_frames(energy: np.ndarray, margin: float = 4.0) -> np.ndarray:
+def noise_frames(energy: np.ndarray) -> np.ndarray:
     """``(T,)``: the frames most likely to hold noise alone.
 
-    They are those at each end. An end more than ``margin`` above the quietest stretch holds
-    speech, and that stretch takes its place.
+    They are those at each end, unless it is loud enough to be speech. If both are, the quietest
+    stretch serves.
     """
     levels, chosen = _levels(energy), np.zeros(len(energy), bool)
-    for end in (0, len(levels) - 1):
-        first = end if levels[end] <= levels.min() + margin else int(levels.argmin())
+    ends = [end for end in (0, len(levels) - 1) if levels[end] <= levels.min() + _MARGIN]
+    for first in ends or [int(levels.argmin())]:
         chosen[first : first + SPAN] = True
     return chosen
 

@@ -15,7 +15,7 @@ from hybrid_ssm.nn.log_add import LogAddObservation
 from hybrid_ssm.settings import require
 
 # Frames overlap and noise persists, so a frame tells the chain far less than its density claims.
-_EVIDENCE = 0.3
+_EVIDENCE = 0.2
 _FOCUS = 0.02  # the weight below which a filter is not worth linearising again
 _MEMORY = 0.5  # the share of the channel's statistics that one piece hands to the next
 
@@ -66,13 +66,16 @@ class Cleaner:
         """The clean frames of ``y (T, n)``, given some frames ``pauses (N, n)`` of its noise."""
         how = self.how
         heard = self._adapt(y, first_noise(self.observation, pauses))
-        by_chain = how.weights == "chain"
-        probs = self._probs(heard.log_densities(y))
+        probs = None
+        if how.weights == "chain":
+            evidence = _EVIDENCE * heard.log_densities(y)[None]
+            probs = forward_backward(evidence, self.prior.transition, self.prior.weights).probs[0]
         # The channel shifts speech and noise alike if it is first taken from the noise.
         noise = Gaussian(heard.noise.mean - heard.channel, heard.noise.cov)
         bank = self.components, self.observation, noise, y - heard.channel
-        estimates = filter_bank(*bank, how.method, how.smooth, probs > _FOCUS)
-        return matvec(estimates.means, probs if by_chain else self._probs(estimates.log_densities))
+        focus = None if probs is None else probs > _FOCUS
+        means, log_densities = filter_bank(*bank, how.method, how.smooth, focus)
+        return matvec(means, self._probs(log_densities) if probs is None else probs)
 
     def _adapt(self, y: Tensor, guess: Gaussian) -> NoisySpeech:
         how, speech = self.how, Gaussian(self.components.mean, self.components.cov)
@@ -88,7 +91,5 @@ class Cleaner:
         return heard
 
     def _probs(self, log_densities: Tensor) -> Tensor:
-        if self.how.weights == "innovations":
-            return torch.softmax(log_densities + self.prior.weights.log(), 1)
-        chain = self.prior.transition, self.prior.weights
-        return forward_backward(_EVIDENCE * log_densities[None], *chain).probs[0]
+        """Each frame's probabilities ``(T, K)`` of the components, by that frame alone."""
+        return torch.softmax(log_densities + self.prior.weights.log(), 1)
