@@ -5,5 +5,5 @@ model:
   components: 128
   order: 1
 trainer:
-  max_epochs: 10
-  check_val_every_n_epoch: 5
+  max_epochs: 8
+  check_val_every_n_epoch: 4

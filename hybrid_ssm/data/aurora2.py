@@ -163,8 +163,8 @@ class Aurora2DataModule(DataModule):
                 return {"features": self.front_end.read((mixed, mixing.RATE))}
 
             settings = [name, self.front_end, self.byte_order]
-            told = {key: item[key] for key in ("file", "words", "part")}
-            told |= {"name": name, "noise": noise.stem, "snr": snr}
+            told = {key: item[key] for key in ("file", "words")}
+            told |= {"name": name, "part": "val", "noise": noise.stem, "snr": snr}
             return _Paired(cached([speech, noise], settings, compute, **told), item)
 
         return prepare_all(prepare, list(itertools.product(noises, self.snrs, clean)))

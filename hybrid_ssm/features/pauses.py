@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 
 SPAN = 15  # frames in a pause
-_MARGIN = 4.0  # how far, in log energy, noise may rise above its quietest: 17 dB
+_MARGIN = 5.0  # how far, in log energy, noise may rise above its quietest: 22 dB
 
 
 def pieces(energy: np.ndarray, most: int) -> list[slice]:

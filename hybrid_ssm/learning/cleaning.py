@@ -40,7 +40,7 @@ class Cleaning:
     weights: Literal["innovations", "chain"] = "chain"
     noise: Literal["pauses", "em"] = "em"
     channel: bool = True
-    passes: int = 2
+    passes: int = 3
 
     def __post_init__(self) -> None:
         choices = {"method": get_args(Method), "weights": ("innovations", "chain")}

@@ -17,7 +17,7 @@ from hybrid_ssm.learning import regression
 from hybrid_ssm.nn.log_add import LogAddObservation
 
 _PRIOR_FRAMES = 20  # the weight of the first guess at the noise's covariance
-_SWELL = 0.3  # the variance, in log power, of the noise's changes that a pause is too short to show
+_SWELL = 0.6  # the variance, in log power, of the noise's changes that a pause is too short to show
 _RIPPLE, _GAIN = 0.3, 1.5  # standard deviations of the channel's log power: by band, and overall
 
 

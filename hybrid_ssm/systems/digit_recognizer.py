@@ -45,7 +45,7 @@ class DigitRecognizer(CepstralSystem):
         gaussians: int = 6,
         silence_gaussians: int = 12,
         floor: float = 0.2,
-        penalty: float = 50.0,
+        penalty: float = 60.0,
         enhancer: Path | None = None,
     ) -> None:
         super().__init__()

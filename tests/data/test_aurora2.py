@@ -24,7 +24,8 @@ def test_the_real_names_give_their_transcripts(data):
 
 
 @pytest.mark.parametrize(
-    ("stem", "words"), [("FAK_3Z82A", "three zero eight two"), ("mah_oob", "oh oh"), ("A_1O", "one oh")]
+    ("stem", "words"),
+    [("FAK_3Z82A", "three zero eight two"), ("mah_oob", "oh oh"), ("A_1O", "one oh")],
 )
 def test_transcripts(stem, words):
     assert transcript(stem) == words.split()

@@ -12,7 +12,13 @@ from hybrid_ssm.evaluation.conditions import (
 
 @pytest.mark.parametrize(
     ("truth", "guess", "errors"),
-    [("123", "123", 0), ("123", "", 3), ("1", "2221", 3), ("1234", "2345", 2), ("kitten", "sitting", 3)],
+    [
+        ("123", "123", 0),
+        ("123", "", 3),
+        ("1", "2221", 3),
+        ("1234", "2345", 2),
+        ("kitten", "sitting", 3),
+    ],
 )
 def test_word_errors(truth, guess, errors):
     assert word_errors(truth, guess) == errors

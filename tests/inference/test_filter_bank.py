@@ -113,6 +113,9 @@ def test_the_back_ends_agree_at_any_size(sizes, method, smoothed):
 def test_a_singular_model_is_an_error(backend):
     components, observation, noise, y = problem()
     observation.phase.zero_()
-    components, noise = components._replace(cov=0 * components.cov), noise._replace(cov=0 * noise.cov)
+    components, noise = (
+        components._replace(cov=0 * components.cov),
+        noise._replace(cov=0 * noise.cov),
+    )
     with pytest.raises(NumericalError, match=r"frame 0: .* singular"):
         filter_bank(components, observation, noise, y, backend=backend)

@@ -17,7 +17,9 @@ def fitted(sequences, K, order):
 def test_recovers_each_components_autoregression_in_the_datas_units():
     random, lags, centres = np.random.default_rng(0), [[1.2, -0.5], [-0.3, 0.4]], [100, 400]
     sequences = [
-        torch.from_numpy(centre + signal.lfilter([3], [1, -a, -b], random.normal(size=(4000, 2)), 0))
+        torch.from_numpy(
+            centre + signal.lfilter([3], [1, -a, -b], random.normal(size=(4000, 2)), 0)
+        )
         for (a, b), centre in zip(lags, centres, strict=True)
     ]
     prior = fitted(sequences, 2, 2)
