@@ -32,29 +32,30 @@ Scores = dict[str, float]
 
 
 class Variant(NamedTuple):
-    """A row: the enhancer's order, how it is run, and the paper's average on set A."""
+    """A row: the enhancer's order, how it is run, on what, and the paper's average on set A."""
 
     order: int | None
     cleaning: Cleaning = Cleaning()
+    parts: tuple[str, ...] = ("val", "test")  # how their names start
     published: str = ""
-    tested: bool = True  # or else scored on the validation mixtures only
 
 
-PAPER = Cleaning("kalman", smooth=False, weights="innovations", noise="pauses")
+PAPER = Cleaning("steady", smooth=False, weights="innovations", noise="pauses")
 VARIANTS = {
     "no enhancement": Variant(None),
     "default": Variant(1),
-    "order 0": Variant(0, PAPER, "87.20"),
-    "order 1": Variant(1, PAPER, "88.55"),
-    "order 2": Variant(2, PAPER),
-    "order 4": Variant(4, PAPER),
-    "order 1, unscented": Variant(1, replace(PAPER, method="unscented"), "88.04"),
-    "default without the channel": Variant(1, Cleaning(channel=False)),
-    "default at order 0": Variant(0),
-    "default without noise EM": Variant(1, Cleaning(noise="pauses"), tested=False),
-    "default without smoothing": Variant(1, Cleaning(smooth=False), tested=False),
-    "default with the paper's weights": Variant(1, Cleaning(weights="innovations"), tested=False),
-    "default, linearised again": Variant(1, Cleaning("iterated"), tested=False),
+    "default without the channel": Variant(1, Cleaning(channel=False), ("val", "testc")),
+    "order 0": Variant(0, PAPER, published="87.20"),
+    "order 1": Variant(1, PAPER, published="88.55"),
+    "order 2": Variant(2, PAPER, ("test",)),
+    "order 4": Variant(4, PAPER, ("test",)),
+    "order 1, unscented": Variant(1, replace(PAPER, method="unscented"), ("testa",), "88.04"),
+    "default at order 0": Variant(0, parts=("val",)),
+    "default without noise EM": Variant(1, Cleaning(noise="pauses"), ("val",)),
+    "default without smoothing": Variant(1, Cleaning(smooth=False), ("val",)),
+    "default with the paper's weights": Variant(1, Cleaning(weights="innovations"), ("val",)),
+    "default without steady gains": Variant(1, Cleaning("kalman"), ("val",)),
+    "default, linearised again": Variant(1, Cleaning("iterated"), ("val",)),
 }
 COMPLEX = ["--model.gaussians=20", "--model.silence_gaussians=36", "--trainer.max_epochs=24"]
 
@@ -79,15 +80,15 @@ def main(arguments: list[str]) -> None:
         raise InputError(f"{others[0]}: only --data settings can be given")
 
     datamodule: Any = Run("train", read_config("digit_recognizer"), data).datamodule
-    mixtures = [item for item in datamodule.splits["val"] if item["part"] == "val"]
+    scored = [*datamodule.splits["val"], *datamodule.splits["test"]]
     claim(options.out, {"data": datamodule.settings, "complex": options.complex})
     sizes = COMPLEX * options.complex
     recognizer = trained("digit_recognizer", options.out / "recognizer", [*data, *sizes])
 
     results = {}
     for name in options.only or VARIANTS:
-        order, cleaning, _, tested = VARIANTS[name]
-        items = [*mixtures, *(datamodule.splits["test"] if tested else [])]
+        order, cleaning, parts, _ = VARIANTS[name]
+        items = [item for item in scored if item["part"].startswith(parts)]
         path = options.out / "scores" / f"{name}.json"
         if items and not path.exists():
             enhancer = None

@@ -52,7 +52,7 @@ class SpeechPrior(nn.Module):
         points = z[:, : self.n] * self.scale.std
         labels = nearest(points, kmeans(points, self.K, seed))
         pairs = (labels[:-1] * self.K + labels[1:]).bincount(minlength=self.K**2)
-        moments = regression.moments(z, nn.functional.one_hot(labels, self.K).to(z))
+        moments = _sparse_moments(z, nn.functional.one_hot(labels, self.K).to(z))
         self.maximise({"moments": moments, "transitions": pairs.view(self.K, self.K).to(z)})
 
     def expect(self, sequences: list[Tensor]) -> Statistics:
@@ -65,7 +65,7 @@ class SpeechPrior(nn.Module):
         chain = forward_backward(padded, self.transition, self.weights, lengths)
         probs = torch.cat([p[:length] for p, length in zip(chain.probs, lengths, strict=True)])
         return {
-            "moments": regression.moments(z, probs.where(probs > 1e-30, 0)),
+            "moments": _sparse_moments(z, probs),
             "transitions": chain.counts.sum(0),
             "log_likelihood": chain.log_likelihood.sum(),
             "frames": z.new_tensor(len(z)),
@@ -104,3 +104,11 @@ class SpeechPrior(nn.Module):
         times = torch.arange(len(x), device=x.device)[:, None]
         earlier = times - torch.arange(self.order + 1, device=x.device)
         return self.scale(x)[earlier.clamp(min=0)].flatten(1)
+
+
+def _sparse_moments(z: Tensor, probs: Tensor) -> Tensor:
+    """As `regression.moments`, but a frame costs only the few components that it may belong to."""
+    z = nn.functional.pad(z, (1, 0), value=1)
+    owners, frames = (probs.T > 1e-8).nonzero().unbind(1)
+    shares = frames.split(owners.bincount(minlength=probs.shape[1]).tolist())
+    return torch.stack([(z[own].T * probs[own, k]) @ z[own] for k, own in enumerate(shares)])

@@ -64,18 +64,25 @@ class DigitRecognizer(CepstralSystem):
         self.scale = Standardiser(39)
         self.model = WordModels(len(self.words), self.states, most, 39)
 
+    def check(self, datamodule: Any) -> None:
+        super().check(datamodule)
+        _ = self._enhancer  # a bad one is refused before the training, not after it
+        short = []
+        for item in datamodule.splits["train"]:
+            frames, words = audible(item["features"]).sum(), len(item["words"])
+            if frames < self.model.least_frames(words):
+                short.append(f"{item['file']}: {frames} frames are too few for {words} word(s)")
+        if short:
+            raise InputError("\n".join(short))
+
     def initialise(self, sample: list[Batch]) -> None:
         self.scale.fit(torch.cat([self._streams(x) for b in sample for x in utterances(b)]))
 
     def expect(self, batch: Batch) -> Statistics:
-        pairs = []
-        for features, words, file in zip(
-            utterances(batch), batch["words"], batch["file"], strict=True
-        ):
-            x = self.scale(self._streams(features))
-            if len(x) < self.model.least_frames(len(words)):
-                raise InputError(f"{file}: {len(x)} frames are too few for {len(words)} word(s)")
-            pairs.append((x, [self.words.index(word) for word in words]))
+        pairs = [
+            (self.scale(self._streams(x)), [self.words.index(word) for word in words])
+            for x, words in zip(utterances(batch), batch["words"], strict=True)
+        ]
         return self.model.expect(pairs, pauses=self.current_epoch >= _WARM_UP)
 
     def maximise(self, statistics: Statistics) -> dict[str, float]:
@@ -111,7 +118,7 @@ class DigitRecognizer(CepstralSystem):
         enhancer: Any = load(path)
         with naming(path):
             if not hasattr(enhancer, "enhance"):
-                raise InputError(f"a {enhancer.name} model does not enhance features")
+                raise InputError(f"its {enhancer.name} does not enhance features")
             self.require_front_end(enhancer.front_end, "this enhancer")
         return enhancer
 
