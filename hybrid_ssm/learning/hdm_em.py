@@ -1,4 +1,4 @@
-"""The two steps of EM for a hidden dynamic model's time constants, targets and state noise."""
+"""The statistics and the M-steps of EM for a hidden dynamic model."""
 
 import torch
 from torch import Tensor
@@ -6,9 +6,11 @@ from torch import Tensor
 from hybrid_ssm.inference.arguments import Frames
 from hybrid_ssm.inference.hidden_dynamics import HiddenDynamics
 from hybrid_ssm.inference.posterior import Posterior
-from hybrid_ssm.learning.hdm_jacobian import MOST_PHI
+from hybrid_ssm.learning.gauss_newton import damped_step
+from hybrid_ssm.learning.hdm_jacobian import MOST_PHI, Prior, flatten, unflatten
 
 _ROUNDS = 30
+_DAMPING = 0.02  # of the networks' step, for each frame
 
 
 def moments(model: HiddenDynamics, frames: Frames, phones: Tensor, smoothed: Posterior) -> Tensor:
@@ -61,3 +63,14 @@ def cubature_states(smoothed: Posterior) -> Tensor:
     L = torch.linalg.cholesky_ex(smoothed.covs).L
     columns = L.take_along_dim((turn // 2 % n)[None, :, None, None], -1)[..., 0]
     return smoothed.means + n**0.5 * columns * (1 - 2 * (turn % 2))[:, None]
+
+
+def improve_networks(
+    model: HiddenDynamics, normal: Tensor, gradient: Tensor, squares: Tensor, prior: Prior
+) -> HiddenDynamics:
+    """One damped step of each network, from its `normal_equations` and its `squared_errors`."""
+    parameters = flatten(model)
+    weights, mean, spread = (v[: gradient.numel()].view_as(gradient) for v in (parameters, *prior))
+    damping = _DAMPING * squares[1].mean(1, keepdim=True)
+    weights += damped_step(normal, gradient, weights, Prior(mean, spread), damping)[0]
+    return unflatten(model, parameters)

@@ -1,17 +1,20 @@
 """The hidden dynamic model, learned by EM with the extended smoother."""
 
 import torch
+from torch import Tensor
 
-from hybrid_ssm.learning.gauss_newton import damped_step, normal_equations
+from hybrid_ssm.inference.arguments import Frames
+from hybrid_ssm.inference.hidden_dynamics import HiddenDynamics
+from hybrid_ssm.learning.gauss_newton import normal_equations
 from hybrid_ssm.learning.hdm import Part, Variances
-from hybrid_ssm.learning.hdm_em import cubature_states, maximise_dynamics, moments
-from hybrid_ssm.learning.hdm_jacobian import Prior, flatten, squared_errors, unflatten
+from hybrid_ssm.learning.hdm_em import cubature_states, improve_networks, maximise_dynamics, moments
+from hybrid_ssm.learning.hdm_jacobian import squared_errors, unflatten
 from hybrid_ssm.settings import require
 from hybrid_ssm.systems.base import Batch
 from hybrid_ssm.systems.em import EMSystem, Statistics
 from hybrid_ssm.systems.hdm import HDM
 
-_DAMPING = 0.02  # of the networks' step, for each frame
+_FIRST_STEPS = 12
 _LEAST_NOISE = 1.0  # Hz squared: without noise in the state, EM could not move the dynamics
 
 
@@ -47,14 +50,30 @@ class HDMEM(HDM, EMSystem):
         require(anneal is None or 0 < anneal <= 1, "anneal", "a factor from 0 to 1", anneal)
         self.anneal = anneal
 
+    def initialise(self, sample: list[Batch]) -> None:
+        super().initialise(sample)
+        if "weights" in self.known or (self.dynamics.targets == self.dynamics.targets[0]).all():
+            return
+        # Through a random network the smoother would lose what the targets already say, so the
+        # networks first learn from the trajectories that those targets give.
+        parts = [self.unpack(batch) for batch in sample]
+        frames = Frames.read(torch.cat([each.values for each, _ in parts], 1), None)
+        phones = torch.cat([each for _, each in parts], 1)
+        states = torch.cat([self.model().trajectory(each) for _, each in parts], 1)
+        for _ in range(_FIRST_STEPS):
+            model = self.model()
+            errors = self._errors(model, frames, phones, states)
+            equations = normal_equations(model, frames, phones, states=states)
+            self.model.assign(improve_networks(model, *equations, errors, self.model.prior))
+            self.fit_noise(errors)
+
     def expect(self, batch: Batch) -> Statistics:
         model, (frames, phones) = self.model(), self.unpack(batch)
         smoothed = model.infer(frames, phones, smoothed=True, lag_one=True)
         states = cubature_states(smoothed)
-        errors = frames.values - model.network(states, model.network_of[phones])
         statistics = {
             "moments": moments(model, frames, phones, smoothed),
-            "errors": squared_errors(model, frames, phones, errors),
+            "errors": self._errors(model, frames, phones, states),
             "misfit": self.misfit(model, frames, phones),
             "log_likelihood": smoothed.log_likelihood.sum(),
             "frames": frames.lengths.sum(),
@@ -67,11 +86,8 @@ class HDMEM(HDM, EMSystem):
     def maximise(self, statistics: Statistics) -> dict[str, float]:
         model, prior = self.model(), self.model.prior
         if "normal" in statistics:
-            parameters, gradient = flatten(model), statistics["gradient"]
-            weights, *own = (v[: gradient.numel()].view_as(gradient) for v in (parameters, *prior))
-            damping = _DAMPING * statistics["errors"][1].mean(1)[:, None]
-            weights += damped_step(statistics["normal"], gradient, weights, Prior(*own), damping)[0]
-            model = unflatten(model, parameters)
+            equations = statistics["normal"], statistics["gradient"]
+            model = improve_networks(model, *equations, statistics["errors"], prior)
         mean, spread = (unflatten(model, part) for part in prior)
         model = maximise_dynamics(model, statistics["moments"], mean, spread)
         self.model.assign(model)
@@ -80,3 +96,8 @@ class HDMEM(HDM, EMSystem):
         self.fit_noise(statistics["errors"])
         noise = {"state_noise": float(torch.mean(self.model.Q))}
         return self.training_scores(statistics["misfit"]) | noise
+
+    @staticmethod
+    def _errors(model: HiddenDynamics, frames: Frames, phones: Tensor, states: Tensor) -> Tensor:
+        errors = frames.values - model.network(states, model.network_of[phones])
+        return squared_errors(model, frames, phones, errors)
