@@ -66,7 +66,7 @@ class MochaDataModule(DataModule):
         channels: list[str] | None = None,
         ema: Articulograph = Articulograph(),
         front_end: MFCC = MFCC(),
-        ssl: SelfSupervised = SelfSupervised(),  # noqa: B008
+        ssl: SelfSupervised = SelfSupervised(),
         cutoff: float = 20.0,
         shift_limit: float = SHIFT_LIMIT,
         drift_span: float = 0.0,

@@ -40,7 +40,7 @@ class Hybrid(NeuralInverter):
         members: int = 1,
         learning_rate: float = 0.02,
         weight_decay: float = 0.4,
-        augmentation: Augmentation = Augmentation(),  # noqa: B008
+        augmentation: Augmentation = Augmentation(),
         patience: int = 0,
     ) -> None:
         super().__init__(members, learning_rate, weight_decay, augmentation, patience)
