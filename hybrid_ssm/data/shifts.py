@@ -53,7 +53,9 @@ def describe_shifts(names: Sequence[str], channels: Sequence[str], shifts: np.nd
     groups: dict[str, list[str]] = {}
     for name, row in zip(names, shifts, strict=True):
         if row.any():
-            moved = ", ".join(f"{channels[c]} {row[c]:+.0f} mm" for c in np.flatnonzero(row))
+            moved = ", ".join(
+                f"{c} {mm:+.0f} mm" for c, mm in zip(channels, row, strict=True) if mm
+            )
             groups.setdefault(moved, []).append(name)
     return [f"{moved}: {' '.join(members)}" for moved, members in groups.items()]
 

@@ -10,7 +10,7 @@ from hybrid_ssm.inference.chains import Chains, fuse
 from hybrid_ssm.nn.encoder import ConvEncoder, Dropout, keep_all
 
 # Time constants at the start, in seconds: gestures, and the posture that outlasts them.
-_GESTURES, _POSTURE = (0.03, 0.12), 1.2
+_FASTEST, _SLOWEST, _POSTURE = 0.03, 0.12, 1.2
 # The tables are stored divided by this, so that they learn that much faster.
 _PACE = 3.0
 
@@ -24,7 +24,7 @@ class ModalDynamics(nn.Module):
     def __init__(self, modes: int, chains: int, shift: float) -> None:
         super().__init__()
         slow = chains // 4
-        gestures = torch.linspace(*map(math.log, _GESTURES), chains - slow)
+        gestures = torch.linspace(math.log(_FASTEST), math.log(_SLOWEST), chains - slow)
         log_times = pad(gestures, (0, slow), value=math.log(_POSTURE)) - math.log(shift)
         self.targets = nn.Parameter(0.3 * torch.randn(modes, chains))
         self.log_times = nn.Parameter(log_times.repeat(modes, 1) / _PACE)

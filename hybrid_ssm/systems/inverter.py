@@ -1,5 +1,6 @@
 """What all systems that turn audio into articulator positions share."""
 
+import sys
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -63,6 +64,12 @@ class Inverter(System):
                 raise InputError(
                     f"channel {channel} is lost throughout: leave it out of data.channels"
                 )
+
+    def on_fit_start(self) -> None:
+        super().on_fit_start()
+        validation = self.trainer.datamodule.splits["val"]  # type: ignore[attr-defined]
+        if not validation and self.trainer.is_global_zero:
+            print("Without data.val the standard deviations are not calibrated.", file=sys.stderr)
 
     def predict(self, batch: Batch, **options: Any) -> tuple[Tensor, Tensor]:
         """Means and calibrated standard deviations ``(B, T, C)`` in mm."""
