@@ -17,15 +17,16 @@ RATE = 16000
 
 
 def hour(train: list[str], root: Path, folder: Path) -> bool:
-    """The corpus's recordings end to end, over and over."""
+    """The corpus's recordings end to end, over and over, through ``invert`` or ``enhance``."""
+    command = "enhance" if "enhancement" in " ".join(train) else "invert"
     checkpoint = _trained(tuple(train), folder)
     with soundfile.SoundFile(folder / "hour.wav", "w", RATE, 1) as sound:
         for path in itertools.cycle(find_files(root, AUDIO)):
             sound.write(read_audio(path, RATE)[: 3600 * RATE - sound.frames])
             if sound.frames == 3600 * RATE:
                 break
-    cost = measured("invert", checkpoint, folder / "hour.wav", "--out", folder)
-    print(f"hour: inverted in {cost.seconds:.0f} s and {cost.megabytes:.0f} MB (under 1500)")
+    cost = measured(command, checkpoint, folder / "hour.wav", "--out", folder)
+    print(f"hour: {command} took {cost.seconds:.0f} s and {cost.megabytes:.0f} MB (under 1500)")
     return cost.megabytes < 1500
 
 

@@ -82,6 +82,10 @@ class DataModule(LightningDataModule):
     def test_dataloader(self) -> DataLoader | list[DataLoader]:
         return self._loader("test") if len(self.splits["test"]) else []
 
+    def transfer_batch_to_device(self, batch: Batch, device: torch.device, index: int) -> Batch:
+        # Lightning's own would walk through every label, looking for tensors.
+        return {k: v.to(device) if isinstance(v, torch.Tensor) else v for k, v in batch.items()}
+
     def _loader(self, split: str) -> DataLoader:
         batches = Batches(self.splits[split])
         rank, world = (

@@ -117,16 +117,13 @@ class System(LightningModule):
         self.build(description)
         self.metric = self.make_metric()
 
-    def transfer_batch_to_device(self, batch: Batch, device: torch.device, index: int) -> Batch:
-        # Lightning's own would walk through every label, looking for tensors.
-        return {k: v.to(device) if isinstance(v, torch.Tensor) else v for k, v in batch.items()}
-
     def on_fit_start(self) -> None:
         if not self.progress:
-            sample = self.trainer.datamodule.sample(self.sample_frames)  # type: ignore[attr-defined]
+            data = self.trainer.datamodule  # type: ignore[attr-defined]
+            sample = data.sample(self.sample_frames)
             _rewind_random_numbers()
             self.progress = {"seed": torch.initial_seed(), "stopped": False}
-            self.initialise([self.transfer_batch_to_device(b, self.device, 0) for b in sample])
+            self.initialise([data.transfer_batch_to_device(b, self.device, 0) for b in sample])
             if self.trainer.world_size > 1:
                 # Machines round differently, and a clustering can make much of that.
                 self.load_state_dict(self.trainer.strategy.broadcast(self.state_dict()))

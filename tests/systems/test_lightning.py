@@ -130,6 +130,11 @@ def test_idle_processes_count_nothing_twice(run, distributed, reference):
     assert_same_run(distributed / run, reference("uneven"), tolerance=1e-8)
 
 
+def test_training_gives_no_warning(arguments, tmp_path, recwarn):
+    main([*arguments("uneven"), f"--out={tmp_path}"])
+    assert not [str(w.message) for w in recwarn if issubclass(w.category, UserWarning)]
+
+
 def test_em_does_not_depend_on_the_batches(arguments, reference, command, tmp_path):
     command(*arguments("uneven"), "--data.batch_size=5", "--data.num_workers=2", "--out", tmp_path)
     ours, theirs = (hs.load(each / LAST).state_dict() for each in (tmp_path, reference("uneven")))
