@@ -12,6 +12,7 @@ import hybrid_ssm as hs
 from benchmarks.scale.processes import measured
 from hybrid_ssm.data.folders import AUDIO, find_files
 from hybrid_ssm.formats.audio import read_audio
+from hybrid_ssm.formats.raw import RAW_RATES, read_any_audio
 
 RATE = 16000
 
@@ -21,8 +22,8 @@ def hour(train: list[str], root: Path, folder: Path) -> bool:
     command = "enhance" if "enhancement" in " ".join(train) else "invert"
     checkpoint = _trained(tuple(train), folder)
     with soundfile.SoundFile(folder / "hour.wav", "w", RATE, 1) as sound:
-        for path in itertools.cycle(find_files(root, AUDIO)):
-            sound.write(read_audio(path, RATE)[: 3600 * RATE - sound.frames])
+        for path in itertools.cycle(find_files(root, (*AUDIO, *RAW_RATES))):
+            sound.write(read_any_audio(path, RATE)[: 3600 * RATE - sound.frames])
             if sound.frames == 3600 * RATE:
                 break
     cost = measured(command, checkpoint, folder / "hour.wav", "--out", folder)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from lightning import LightningDataModule
@@ -20,7 +20,7 @@ class DataModule(LightningDataModule):
     Its constructor lists every setting and reads no file.
     """
 
-    name: ClassVar[str]
+    name: str
     shuffle = False  # an order of training batches that changes with the epoch
 
     def __init__(self, batch_size: int = 16, num_workers: int = 0) -> None:
@@ -93,7 +93,8 @@ class DataModule(LightningDataModule):
         )
         shard = Shard(batches, self.batch_size, rank, world, self.shuffle and split == "train")
         if self.trainer:  # a resumed run starts its first loader before it announces the epoch
-            shard.set_epoch(self.trainer.fit_loop.epoch_progress.current.processed)
+            epochs: Any = self.trainer.fit_loop.epoch_progress.current
+            shard.set_epoch(epochs.processed)
         # With a generator of its own, the loader leaves the system's random numbers alone.
         return DataLoader(
             batches,
@@ -105,6 +106,6 @@ class DataModule(LightningDataModule):
         )
 
 
-def _unchanged(batch: Batch) -> Batch:
+def _unchanged(batch: Any) -> Batch:
     """By default torch would walk through every label, looking for arrays."""
     return batch

@@ -118,10 +118,7 @@ def _parts(path: Path) -> set[str]:
 
 def _partners(audio: list[Path], others: list[Path], order: Sequence[str]) -> dict[Path, Path]:
     """Pair each audio file with the one of its stem that shares most of its folders."""
-    sounds, candidates = defaultdict(list), defaultdict(list)
-    for group, paths in ((sounds, audio), (candidates, others)):
-        for path in paths:
-            group[_stem(path)].append(path)
+    sounds, candidates = _by_stem(audio), _by_stem(others)
     audio_folders, other_folders = ({path.parent for path in paths} for paths in (audio, others))
 
     @cache
@@ -132,13 +129,16 @@ def _partners(audio: list[Path], others: list[Path], order: Sequence[str]) -> di
             for folder, opposite in ((a, other_folders), (b, audio_folders))
         )
 
+    @cache
+    def nearest(other: Path) -> int:
+        return max(_shared(path.parent, other.parent) for path in sounds[_stem(other)])
+
     partners = {}
     for path in audio:
         ranks = {}
         for other in candidates[_stem(path)]:
             shared, suffix = _shared(path.parent, other.parent), other.suffix.lower()
-            nearest = all(_shared(a.parent, other.parent) <= shared for a in sounds[_stem(path)])
-            if nearest and not crossed(path.parent, other.parent):
+            if shared == nearest(other) and not crossed(path.parent, other.parent):
                 place = order.index(suffix) if suffix in order else len(order)
                 ranks[other] = -shared, place, other.parent != path.parent
         best = [other for other, rank in ranks.items() if rank == min(ranks.values())]
@@ -147,6 +147,13 @@ def _partners(audio: list[Path], others: list[Path], order: Sequence[str]) -> di
         if best:
             partners[path] = best[0]
     return partners
+
+
+def _by_stem(paths: list[Path]) -> dict[str, list[Path]]:
+    groups = defaultdict(list)
+    for path in paths:
+        groups[_stem(path)].append(path)
+    return groups
 
 
 def _shared(a: Path, b: Path) -> int:

@@ -39,7 +39,8 @@ def parse_matlab(content: bytes) -> dict[str, Any]:
     """The variables by name: arrays, strings, lists of dicts for structs, and None for the rest."""
     if content.startswith(b"MATLAB 7.3"):
         raise InputError("MATLAB's 7.3 format is not read: save the file with -v7")
-    variables, room = {}, LARGEST_FILE
+    variables: dict[str, Any] = {}
+    room = LARGEST_FILE
     try:
         order = {b"IM": "<", b"MI": ">"}[content[126:128]]
         for kind, data in _elements(memoryview(content)[128:], order):
