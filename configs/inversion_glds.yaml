@@ -4,6 +4,7 @@ system: jmls
 datamodule: mocha
 model:
   modes: 1
+  ensemble: 1
   prior_frames: 0
   acoustic_weight: 0.5
 data:

@@ -3,6 +3,7 @@ system: jmls
 datamodule: mocha
 model:
   modes: 64
+  ensemble: 3
   prior_frames: 8
   acoustic_weight: 0.5
 data:

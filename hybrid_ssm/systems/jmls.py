@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any, Literal
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from hybrid_ssm.formats.audio import Audio
 from hybrid_ssm.formats.track import Track
@@ -30,7 +30,8 @@ class JMLS(Inverter, EMSystem):
 
     Args:
         modes: the number of linear systems.
-        prior_frames: each is shrunk toward the one-mode fit with the weight of this many frames.
+        ensemble: this many models are learned from different starts, and their estimates averaged.
+        prior_frames: a mode is shrunk toward the one-mode fit with the weight of this many frames.
         alpha: the weight of Özbek et al.'s prior on the dynamics. With neither prior, learning is
             by maximum likelihood.
         acoustic_weight: the power to which each frame's acoustic likelihood is raised, since
@@ -52,6 +53,7 @@ class JMLS(Inverter, EMSystem):
     def __init__(
         self,
         modes: int = 64,
+        ensemble: int = 3,
         prior_frames: float = 8.0,
         alpha: float = 0.0,
         acoustic_weight: float = 0.5,
@@ -59,14 +61,15 @@ class JMLS(Inverter, EMSystem):
         coil_noise: float | None = None,
         floor: float = 1e-5,
         method: Method = "imm-smoother",
-        shortlist: int = 8,
-        prune: float = 1e-6,
+        shortlist: int = 4,
+        prune: float = 1e-4,
         patience: int = 2,
     ) -> None:
         super().__init__(patience)
         if coil_noise is None:
             coil_noise = _COIL_NOISE if derivatives else 0.0
         require(modes >= 1, "modes", "1 or more", modes)
+        require(ensemble >= 1, "ensemble", "1 or more", ensemble)
         require(0 <= prior_frames < torch.inf, "prior_frames", "0 or more", prior_frames)
         require(0 <= alpha < torch.inf, "alpha", "0 or more", alpha)
         require(0 < acoustic_weight <= 1, "acoustic_weight", "above 0, up to 1", acoustic_weight)
@@ -78,17 +81,17 @@ class JMLS(Inverter, EMSystem):
         self.modes, self.prior_frames, self.alpha = modes, prior_frames, alpha
         self.acoustic_weight, self.floor, self.prune = acoustic_weight, floor, prune
         self.derivatives, self.coil_noise, self.shortlist = derivatives, coil_noise, shortlist
+        self.ensemble = ensemble
         self.method: str = self._checked(method)
 
     def build(self, description: dict[str, Any]) -> None:
         super().build(description)
-        overall = OverallSystem(
-            len(self.channels), self.front_end.size, self.derivatives, self.floor
-        )
+        sizes = len(self.channels), self.front_end.size, self.derivatives
+        overall = OverallSystem(*sizes, self.floor)
         transitions, least_frames = self._structure(overall)
-        self.model = JumpLinear(
-            overall, transitions, self.prior_frames, least_frames, self.alpha, self.acoustic_weight
-        )
+        learning = self.prior_frames, least_frames, self.alpha, self.acoustic_weight
+        self.models = [JumpLinear(overall, transitions, *learning) for _ in range(self.ensemble)]
+        self.members = nn.ModuleList(self.models)
         # The other priors change with the E-step, so that there is no one objective to raise.
         self.exact = not (self.alpha or least_frames)
 
@@ -96,19 +99,19 @@ class JMLS(Inverter, EMSystem):
         super().initialise(sample)
         pairs = [(x[0], y[0]) for x, y in map(self._standardised, sample)]
         coil_variance = (self.coil_noise / self.position_scale.std).square().clamp(max=1)
-        sequences = self.model.overall.fit(pairs, coil_variance)
-        self.model.start_from(sequences, self._first_modes(sample, sequences))
+        self._start(sample, self.models[0].overall.fit(pairs, coil_variance))
 
     def expect(self, batch: Batch) -> Statistics:
-        return self.model.expect(
-            self.model.free_graph(), *self._standardised(batch), batch["lengths"]
-        )
+        each = [self._expect(model, batch) for model in self.models]
+        stacked = {name: torch.stack([one[name] for one in each]) for name in each[0]}
+        return stacked | {name: stacked[name].mean() for name in ("log_likelihood", "frames")}
 
     def maximise(self, statistics: Statistics) -> None:
-        self.model.maximise(statistics)
+        for index, model in enumerate(self.models):
+            model.maximise({name: value[index] for name, value in statistics.items() if value.ndim})
 
     def log_prior(self) -> Tensor:
-        return self.model.log_prior()
+        return torch.stack([model.log_prior() for model in self.models]).mean()
 
     def invert(self, audio: Audio, *, method: str | None = None) -> Track:
         """The trajectories for a file, or for ``(samples, sample_rate)``, by one of ``methods``."""
@@ -116,17 +119,21 @@ class JMLS(Inverter, EMSystem):
         return self.follow(self.listen(audio), method=method)
 
     def estimate(self, batch: Batch, **options: Any) -> tuple[Tensor, Tensor]:
-        graph, prune = self._search(batch)
         y, n = self.feature_scale(batch["features"]), len(self.channels)
-        method = options.get("method", self.method)
-        posterior = self.model.infer(graph, y, batch["lengths"], method, prune, self.shortlist)
-        return posterior.means[..., :n], posterior.variances[..., :n]
+        method, each = options.get("method", self.method), []
+        for model in self.models:
+            graph, prune = self._search(model, batch)
+            posterior = model.infer(graph, y, batch["lengths"], method, prune, self.shortlist)
+            each.append(torch.stack([posterior.means, posterior.variances])[..., :n])
+        means, variances = torch.stack(each, 1)
+        return means.mean(0), variances.mean(0) + means.var(0, correction=0)
 
     def figures(self, batch: Batch) -> dict[str, "Figure"]:
         from hybrid_ssm.evaluation.plots import plot_occupancy
 
-        graph, _ = self._search(batch)
-        statistics = self.model.expect(graph, *self._standardised(batch), batch["lengths"])
+        model = self.models[0]
+        graph, _ = self._search(model, batch)
+        statistics = model.expect(graph, *self._standardised(batch), batch["lengths"])
         shares = statistics["sensor"][:, 0, 0] / statistics["frames"].clamp(min=1)
         return super().figures(batch) | {"occupancy": plot_occupancy(shares.numpy(force=True))}
 
@@ -134,12 +141,16 @@ class JMLS(Inverter, EMSystem):
         """Prior weights ``(K, K)`` of transitions, and the frames below which a mode backs off."""
         return torch.ones(self.modes, self.modes), 0
 
-    def _first_modes(self, sample: list[Batch], sequences: list[Pair]) -> list[Tensor]:
-        return self.model.clusters(sequences, torch.initial_seed())
+    def _start(self, sample: list[Batch], sequences: list[Pair]) -> None:
+        for model in self.models:
+            model.start_from(sequences, model.clusters(sequences, int(torch.randint(2**31, ()))))
 
-    def _search(self, batch: Batch) -> tuple[ModeGraph, float]:
+    def _expect(self, model: JumpLinear, batch: Batch) -> Statistics:
+        return model.expect(model.free_graph(), *self._standardised(batch), batch["lengths"])
+
+    def _search(self, model: JumpLinear, batch: Batch) -> tuple[ModeGraph, float]:
         """The graph that inference follows, and how hard it prunes."""
-        return self.model.free_graph(), self.prune
+        return model.free_graph(), self.prune
 
     def _standardised(self, batch: Batch) -> Pair:
         return self.position_scale(batch["positions"]), self.feature_scale(batch["features"])

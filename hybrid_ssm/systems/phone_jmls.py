@@ -12,6 +12,7 @@ from hybrid_ssm.formats.audio import Audio
 from hybrid_ssm.formats.labels import Segment, read_labels
 from hybrid_ssm.formats.track import Track
 from hybrid_ssm.inference.graphs import ModeGraph, align
+from hybrid_ssm.learning.jmls import JumpLinear
 from hybrid_ssm.learning.overall import OverallSystem, Pair
 from hybrid_ssm.settings import require
 from hybrid_ssm.systems.base import Batch
@@ -30,7 +31,7 @@ class PhoneJMLS(JMLS):
     Args:
         states: the linear systems in each phone.
         transcribed: whether validation and test follow the transcriptions, or the phone loop.
-        prior_frames: each is shrunk toward the one-mode fit with the weight of this many frames.
+        prior_frames: a mode is shrunk toward the one-mode fit with the weight of this many frames.
         alpha: the weight of Özbek et al.'s prior on the dynamics. With neither prior, learning is
             by maximum likelihood.
         acoustic_weight: the power to which each frame's acoustic likelihood is raised, since
@@ -63,7 +64,7 @@ class PhoneJMLS(JMLS):
         require(states >= 1, "states", "1 or more", states)
         learning = prior_frames, alpha, acoustic_weight, derivatives, coil_noise, floor
         # The labels will tell the number of modes. A shortlist could leave a phone no way on.
-        super().__init__(1, *learning, method, 0, prune, patience)
+        super().__init__(1, 1, *learning, method, 0, prune, patience)
         self.states, self.transcribed = states, transcribed
 
     def build(self, description: dict[str, Any]) -> None:
@@ -90,10 +91,6 @@ class PhoneJMLS(JMLS):
         if problems:
             raise InputError("\n".join(sorted(problems)))
 
-    def expect(self, batch: Batch) -> Statistics:
-        graph, static = self._transcription_graph(batch), self.current_epoch < _STATIC_EPOCHS
-        return self.model.expect(graph, *self._standardised(batch), batch["lengths"], static)
-
     def invert(
         self, audio: Audio, *, labels: Path | str | None = None, method: str | None = None
     ) -> Track:
@@ -114,6 +111,11 @@ class PhoneJMLS(JMLS):
         return self.follow(frames | alignment, method=method)
 
     @property
+    def model(self) -> JumpLinear:
+        """The one model: nothing in its training is random, so an ensemble would add nothing."""
+        return self.models[0]
+
+    @property
     def _stay(self) -> Tensor:
         return self.model.transition.diagonal()
 
@@ -126,27 +128,31 @@ class PhoneJMLS(JMLS):
         # A regression on as many frames as it has variables would fit them perfectly.
         return weights, 2 * len(overall.sensor)
 
-    def _first_modes(self, sample: list[Batch], sequences: list[Pair]) -> list[Tensor]:
-        """Each utterance's frames, shared evenly among its states."""
-        result = []
+    def _start(self, sample: list[Batch], sequences: list[Pair]) -> None:
+        """Share each utterance's frames evenly among its states."""
+        shared = []
         for batch in sample:
             frames = int(batch["lengths"])
             modes = self._spell(batch["segments"][0], frames)
-            result.append(modes[torch.arange(frames) * len(modes) // frames])
-        return result
+            shared.append(modes[torch.arange(frames) * len(modes) // frames])
+        self.model.start_from(sequences, shared)
+
+    def _expect(self, model: JumpLinear, batch: Batch) -> Statistics:
+        graph, static = self._transcription_graph(batch), self.current_epoch < _STATIC_EPOCHS
+        return model.expect(graph, *self._standardised(batch), batch["lengths"], static)
 
     def _transcription_graph(self, batch: Batch) -> ModeGraph:
         utterances = zip(batch["segments"], batch["lengths"].tolist(), strict=True)
         return ModeGraph.left_to_right([self._spell(*each) for each in utterances], self._stay)
 
-    def _search(self, batch: Batch) -> tuple[ModeGraph, float]:
+    def _search(self, model: JumpLinear, batch: Batch) -> tuple[ModeGraph, float]:
         if "places" in batch:
             places = batch["places"][0]
             modes = batch["modes"][0, places.diff(prepend=places[:1] - 1) > 0]
             return ModeGraph.left_to_right([modes], self._stay), _TRANSCRIPTION_PRUNE
         if "segments" in batch and self.transcribed:
             return self._transcription_graph(batch), _TRANSCRIPTION_PRUNE
-        return super()._search(batch)
+        return super()._search(model, batch)
 
     def _spell(self, segments: Sequence[Segment], frames: int) -> Tensor:
         """The modes ``(S,)`` of a transcription, if they are known and fit into ``frames``."""

@@ -16,7 +16,12 @@ from tests.jmls_cases import rmse, truth
 @pytest.fixture
 def crossval(corpus, command):
     def run(out, *more, fails=False):
-        small = "--model.modes=4", "--trainer.max_epochs=2", "--data.front_end.cepstra=6"
+        small = (
+            "--model.modes=4",
+            "--model.ensemble=1",
+            "--trainer.max_epochs=2",
+            "--data.front_end.cepstra=6",
+        )
         data = f"--data.root={corpus}", "--data.val=[]", f"--out={out}"
         arguments = "--config=inversion_jmls", "--folds=2", *data, *small, *more
         return command("crossval", *arguments, fails=fails)

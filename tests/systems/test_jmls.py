@@ -109,3 +109,15 @@ def test_every_unusable_transcription_is_named_before_training(corpus, command, 
 def test_a_bad_setting_is_named(system, setting):
     with pytest.raises(hs.InputError, match=f"^{next(iter(setting))}: expected"):
         system(**setting)
+
+
+def test_an_ensemble_gives_the_moments_of_its_members_mixture(corpus):
+    system = hs.load(trained("inversion_jmls", corpus)[0])
+    audio, tracks = corpus / "toy_010.wav", []
+    together = system.invert(audio)
+    for member in system.members:
+        system.models = [member]
+        tracks.append(system.invert(audio))
+    assert rmse(tracks[0].means, tracks[1].means) > 0.1
+    assert np.allclose(together.means, np.mean([track.means for track in tracks], 0))
+    assert together.stds.mean() > np.sqrt(np.mean([track.stds**2 for track in tracks], 0)).mean()

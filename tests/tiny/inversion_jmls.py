@@ -8,6 +8,7 @@ def arguments(folder):
         f"--data.root={folder}",
         "--data.front_end.cepstra=6",
         "--model.modes=3",
+        "--model.ensemble=2",
     ]
 
 
