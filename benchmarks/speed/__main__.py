@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from benchmarks.speed.race import Race
 from hybrid_ssm import native
 
-GROUPS = ["kalman", "nonlinear", "switching", "learning"]
+GROUPS = ["kalman", "nonlinear", "switching", "learning", "hdm"]
 
 
 def main() -> None:

@@ -62,7 +62,7 @@ def _infer(
     lengths: Any,
     square_root: bool,
     backend: native.Backend,
-    options: dict[str, bool],
+    options: dict[str, Any],
 ) -> Posterior:
     expect_model("model", model, LinearGaussian)
     frames = Frames.read(y, lengths, model.H.shape[-2])
