@@ -19,6 +19,7 @@ Part = Literal["phi", "targets", "weights"]
 
 _WEIGHTS = ("w1", "b1", "w2", "b2")
 _PER_HERTZ, _BIAS = 1e-3, 0.4  # spreads of the first layer at which units bend but do not saturate
+_NEAR, _ANYWHERE = 30.0, 400.0  # spreads of a target, in Hz
 _POOLED_FRAMES = 10  # the weight of all networks' noise in the estimate of each one's
 _FLOOR = 1e-8  # of the observation noise, as a share of the data's variance
 
@@ -29,12 +30,13 @@ class Variances:
 
     Args:
         phi: of a time constant.
-        targets: of a target, in Hz squared.
+        targets: of a target, in Hz squared; by default 900 where most start at their own phone's
+            formants, and otherwise 160000.
         weights: of every weight; by default each has the scale of its layer and of the data.
     """
 
     phi: float = 0.02
-    targets: float = 160000.0
+    targets: float | None = None
     weights: float | None = None
 
     def __post_init__(self) -> None:
@@ -120,7 +122,10 @@ class HDMParameters(nn.Module):
 
         layers: list[Any] = [self.z0.new_tensor([_PER_HERTZ] * n + [_BIAS]), std[:, None]]
         layers = layers if variances.weights is None else [variances.weights**0.5] * 2
-        spread = arrange(self(), *layers, variances.phi**0.5, variances.targets**0.5)
+        # Speech has no true targets: unless they are held near the formants, they drift far off.
+        placed = (self.dynamics.targets != mlp.centre).any(1).double().mean() > 0.5
+        reach = variances.targets**0.5 if variances.targets else _NEAR if placed else _ANYWHERE
+        spread = arrange(self(), *layers, variances.phi**0.5, reach)
         self.prior_mean.copy_(flatten(self()))
         self.prior_spread.copy_(spread * self.free())
 
