@@ -36,7 +36,7 @@ class DPCM(Codec):
         modes: int = 16,
         order: int = 10,
         frame: float = 0.01,
-        floor: float = 1e-3,
+        floor: float = 1e-4,
         excitation_order: int = 2,
         caution: float = 1.0,
         channel_noise: float = 1.0,
