@@ -5,6 +5,7 @@ include(CheckLanguage)
 check_language(CXX)
 if(NOT CMAKE_CXX_COMPILER)
   message(WARNING "No C++ compiler: hybrid_ssm will run on its torch back end")
+  unset(CMAKE_CXX_COMPILER CACHE)  # so that the next build looks again
   return()
 endif()
 enable_language(CXX)
