@@ -134,7 +134,7 @@ def score(recognizer: Any, enhancer: Any, items: Sequence[Item], name: str) -> S
         seconds, cost = seconds + len(features) * PERIOD, cost + time.process_time() - start
         condition = Condition(item["part"], item["noise"], item["snr"])
         errors = word_errors(truth, recognizer.recognize(features))
-        metric.update(condition, item["name"].rpartition("/")[2], len(truth), errors)
+        metric.update(condition, item["string"], len(truth), errors)
     scores = {key: float(value) for key, value in metric.compute().items()}
     return scores | ({"speed": seconds / cost} if enhancer and cost else {})
 

@@ -13,8 +13,8 @@ from hybrid_ssm.errors import InputError
 def main(arguments: list[str]) -> None:
     parser = command_parser("recognize")
     parser.epilog = (
-        "Prints each path, a tab, and its words. AUDIO may also be raw .08 audio, or features as "
-        "`enhance` writes them."
+        "Prints each path, a tab, and its words. AUDIO may also be raw .08 audio, or an HTK file "
+        "of features."
     )
     add_file_arguments(parser, outputs=False)
     parser.add_argument("--enhancer", type=Path, metavar="CKPT", help="clean the features first")

@@ -25,9 +25,10 @@ from hybrid_ssm.settings import plain, require
 class Aurora2DataModule(DataModule):
     """Raw audio, audio with a header or HTK features, whose names give their transcripts.
 
-    An utterance has ``name``, ``file``, ``features (T, 14)``, ``words``, its condition (``part``,
-    ``noise``, and ``snr``, None if clean), and if ``paired`` the features ``clean (T, 14)`` of the
-    same speech without the noise.
+    An utterance has ``name``, ``file``, ``features (T, 14)``, ``words`` (none if the name gives
+    none), its condition (``part``, ``noise``, and ``snr``, None if clean), the ``string`` that
+    names it in every condition, and if ``paired`` the features ``clean (T, 14)`` of the same speech
+    without the noise.
 
     Args:
         root: the folder that holds ``train``, ``testa`` and so on, at any depth.
@@ -104,22 +105,22 @@ class Aurora2DataModule(DataModule):
         return [self._utterances[index] for index in chosen]
 
     def _train_and_val(self, test: list[Utterance]) -> tuple[list[Utterance], list[Utterance]]:
-        tested = {u.path.stem.upper() for u in test if u.part == "train"}
+        tested = {u.string for u in test if u.part == "train"}
         rest = [
             u
             for u in self._utterances
             if u.part == "train"
             and bool(u.noise) == (self.training == "multi")
-            and u.path.stem.upper() not in tested
+            and u.string not in tested
         ]
         if not rest:
             folders = "train/clean" if self.training == "clean" else "train/multi/N1_SNR5 and such"
             raise InputError(f"{self.root}: nothing to train on; expected files in {folders}")
         # By stem, so that a string which recurs in several conditions stays on one side.
-        stems = sorted({u.path.stem.upper() for u in rest})
+        stems = sorted({u.string for u in rest})
         held = {stems[index] for index in divide(stems, [], self.val, self.held_out)["val"]}
-        val = [u for u in rest if u.path.stem.upper() in held]
-        return [u for u in rest if u.path.stem.upper() not in held], val
+        val = [u for u in rest if u.string in held]
+        return [u for u in rest if u.string not in held], val
 
     def _prepare(self, utterance: Utterance) -> Item:
         def compute() -> dict[str, np.ndarray]:
@@ -135,6 +136,7 @@ class Aurora2DataModule(DataModule):
                 compute,
                 name=utterance.name,
                 file=str(utterance.path),
+                string=utterance.string,
                 words=transcript(utterance.path.stem),
                 part=utterance.part,
                 noise=utterance.noise,
@@ -153,7 +155,7 @@ class Aurora2DataModule(DataModule):
         def prepare(recipe: tuple[Path, int, Item]) -> Item:
             noise, snr, item = recipe
             speech = Path(item["file"])
-            name = f"val/{noise.stem}_SNR{snr}/{speech.stem.upper()}"
+            name = f"val/{noise.stem}_SNR{snr}/{item['string']}"
 
             def compute() -> dict[str, np.ndarray]:
                 voice = read_any_audio(speech, mixing.RATE, self.byte_order)
@@ -163,7 +165,7 @@ class Aurora2DataModule(DataModule):
                 return {"features": self.front_end.read((mixed, mixing.RATE))}
 
             settings = [name, self.front_end, self.byte_order]
-            told = {key: item[key] for key in ("file", "words")}
+            told = {key: item[key] for key in ("file", "string", "words")}
             told |= {"name": name, "part": "val", "noise": noise.stem, "snr": snr}
             return _Paired(cached([speech, noise], settings, compute, **told), item)
 
@@ -172,7 +174,7 @@ class Aurora2DataModule(DataModule):
 
 def _speech(utterance: Utterance) -> tuple[str, ...]:
     """What an utterance shares with its clean twin."""
-    return utterance.part, utterance.noise, utterance.path.stem.upper()
+    return utterance.part, utterance.noise, utterance.string
 
 
 class _Paired(Mapping[str, Any]):

@@ -23,29 +23,27 @@ _CONDITION = re.compile(r"clean(\d?)|n(\d)_snr(-?\d+)")
 class Utterance:
     """A file of the ``part`` train, testa, testb or testc; ``snr`` is None if it is clean.
 
-    ``noise`` is N1 to N4, which a clean test file has too, or empty.
+    ``noise`` is N1 to N4, which a clean test file has too, or empty. ``string`` names what is said
+    in every condition: the stem in capitals, or outside the layout the path under the root.
     """
 
     path: Path
     part: str
     noise: str
     snr: int | None
+    string: str
 
     @property
     def name(self) -> str:
         """Its path in the original layout, such as ``testa/N1_SNR5/FAK_3Z82A``."""
         folder = f"clean{self.noise[1:]}" if self.snr is None else f"{self.noise}_SNR{self.snr}"
-        return f"{self.part}/{folder}/{self.path.stem.upper()}"
+        return f"{self.part}/{folder}/{self.string}"
 
 
 def transcript(stem: str) -> list[str]:
-    """The words in a name such as ``FAK_3Z82A``: speaker, digits, and the repetition's letter."""
+    """The words, if any, in a name such as ``FAK_3Z82A``: speaker, digits, and a letter."""
     match = _STEM.fullmatch(stem.upper())
-    if not match:
-        raise InputError(
-            "the name gives no transcript; expected one like FAK_3Z82A, with Z for zero, O for oh"
-        )
-    return [WORDS[digit] for digit in match[1]]
+    return [WORDS[digit] for digit in match[1]] if match else []
 
 
 def find_utterances(root: Path) -> list[Utterance]:
@@ -67,8 +65,11 @@ def _place(path: Path, root: Path) -> Utterance:
     # The root may itself be a part, or one condition of a part.
     above = root.resolve().parts[-2 if _CONDITION.fullmatch(root.resolve().name.lower()) else -1 :]
     folders = [name.lower() for name in (*above, *path.relative_to(root).parts[:-1])][::-1]
-    part = next(filter(_PART.fullmatch, folders), "train")
+    part = next(filter(_PART.fullmatch, folders), None)
     condition = next(filter(None, map(_CONDITION.fullmatch, folders)), None)
     clean, noisy, snr = condition.groups() if condition else (None, None, None)
     number = clean or noisy
-    return Utterance(path, part, f"N{number}" if number else "", int(snr) if snr else None)
+    loose = path.relative_to(root).with_suffix("").as_posix()
+    string = path.stem.upper() if part or condition else loose
+    noise = f"N{number}" if number else ""
+    return Utterance(path, part or "train", noise, int(snr) if snr else None, string)

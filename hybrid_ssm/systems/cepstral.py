@@ -56,4 +56,4 @@ def utterances(batch: Batch, key: str = "features") -> Iterator[np.ndarray]:
 def condition_of(batch: Batch, index: int) -> tuple[Condition, str]:
     """An utterance's condition, and the name that its string has in every condition."""
     condition = Condition(*(batch[key][index] for key in Condition._fields))
-    return condition, batch["name"][index].rpartition("/")[2]
+    return condition, batch["string"][index]

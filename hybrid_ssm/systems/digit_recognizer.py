@@ -67,13 +67,18 @@ class DigitRecognizer(CepstralSystem):
     def check(self, datamodule: Any) -> None:
         super().check(datamodule)
         _ = self._enhancer  # a bad one is refused before the training, not after it
-        short = []
+        problems = [
+            f"{item['file']}: the name gives no transcript, as FAK_3Z82A does (Z is zero, O is oh)"
+            for items in datamodule.splits.values()
+            for item in items
+            if not item["words"]
+        ]
         for item in datamodule.splits["train"]:
             frames, words = audible(item["features"]).sum(), len(item["words"])
             if frames < self.model.least_frames(words):
-                short.append(f"{item['file']}: {frames} frames are too few for {words} word(s)")
-        if short:
-            raise InputError("\n".join(short))
+                problems.append(f"{item['file']}: {frames} frames are too few for {words} word(s)")
+        if problems:
+            raise InputError("\n".join(dict.fromkeys(problems)))
 
     def initialise(self, sample: list[Batch]) -> None:
         self.scale.fit(torch.cat([self._streams(x) for b in sample for x in utterances(b)]))

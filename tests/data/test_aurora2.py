@@ -25,7 +25,12 @@ def test_the_real_names_give_their_transcripts(data):
 
 @pytest.mark.parametrize(
     ("stem", "words"),
-    [("FAK_3Z82A", "three zero eight two"), ("mah_oob", "oh oh"), ("A_1O", "one oh")],
+    [
+        ("FAK_3Z82A", "three zero eight two"),
+        ("mah_oob", "oh oh"),
+        ("A_1O", "one oh"),
+        ("take_03", ""),
+    ],
 )
 def test_transcripts(stem, words):
     assert transcript(stem) == words.split()
@@ -40,7 +45,7 @@ def test_transcripts(stem, words):
         ("cd2/TESTB/N4_SNR-5/FAC_1A.mfc", "", "testb/N4_SNR-5/FAC_1A"),
         ("testc/N1_SNR0/FAC_1A.08", "testc", "testc/N1_SNR0/FAC_1A"),
         ("testc/N1_SNR0/FAC_1A.08", "testc/N1_SNR0", "testc/N1_SNR0/FAC_1A"),
-        ("mine/FAC_1A.flac", "mine", "train/clean/FAC_1A"),
+        ("mine/ann/take 1.flac", "mine", "train/clean/ann/take 1"),
     ],
 )
 def test_layouts(tmp_path, path, root, name):
@@ -99,11 +104,10 @@ def test_noise_is_mixed_into_the_validation_strings_only(tmp_path):
 def test_one_error_names_every_bad_file(tmp_path):
     write_raw(tmp_path / "A_1A.08", np.zeros(4000))
     write_raw(tmp_path / "A_2A.08", hiss()[:50])
-    write_raw(tmp_path / "take 3.08", hiss())
     with pytest.raises(InputError) as error:
         Aurora2DataModule(tmp_path, held_out=0).setup("fit")
     lines = str(error.value).splitlines()
-    causes = ["A_1A.08: it holds only digital", "A_2A.08: the audio is shorter", "3.08: the name"]
+    causes = ["A_1A.08: it holds only digital", "A_2A.08: the audio is shorter"]
     assert all(cause in line for cause, line in zip(causes, lines, strict=True))
 
 

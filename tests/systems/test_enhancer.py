@@ -157,11 +157,13 @@ def test_mixed_up_models_are_refused(checkpoints, digits, command, tmp_path):
         hs.load(checkpoints[1]).recognize(audio, hs.load(power))
 
 
-def test_a_string_too_short_for_its_words_is_named_before_training(command, tmp_path):
+def test_unusable_strings_are_named_before_training(command, tmp_path):
     write_raw(write_digits(tmp_path / "digits") / "train/clean/M_121212A.08", speak("1")[1000:3000])
+    write_raw(tmp_path / "digits/train/clean/take two.08", CLEAN)
     arguments = "-c", "digit_recognizer", "--data.root", tmp_path / "digits", "--data.held_out=0"
     failed = command("train", *arguments, "--out", tmp_path / "run", fails=True)
     assert "M_121212A.08: 23 frames are too few" in failed.err
+    assert "take two.08: the name gives no transcript" in failed.err
     assert not (tmp_path / "run").exists()
 
 
