@@ -67,6 +67,19 @@ class Estimates(NamedTuple):
     log_densities: Tensor
 
 
+class NoisyComponents(NamedTuple):
+    """Gaussians over one noisy frame: ``means (K, n)`` and ``precisions (K, n, n)``.
+
+    ``slopes (K, n, n)`` are the means' derivatives by the speech, and ``log_scales (K,)`` half the
+    log-determinants of the covariances.
+    """
+
+    slopes: Tensor
+    means: Tensor
+    precisions: Tensor
+    log_scales: Tensor
+
+
 def filter_bank(
     components: Components,
     observation: Observation,
@@ -93,20 +106,40 @@ def filter_bank(
     if not native.chosen(backend, y, *components, *noise):
         return _run(components, observation, noise, y, method, smoothed, focus, settled)
 
-    result = Estimates(native.zeros(T, n, K), native.zeros(T, K))
-    tensors = components._asdict() | {"y": y, "noise_mean": noise.mean, "noise_cov": noise.cov}
-    tensors |= {name: getattr(observation, name) for name in ("from_bands", "to_bands", "phase")}
+    result = Estimates(native.zeros(K, T, n), native.zeros(K, T))
     native.run(
         "filter_bank",
         _FAILURE,
-        **{name: tensor.contiguous() for name, tensor in tensors.items()},
+        **_inputs(observation, noise, y=y, **components._asdict()),
         **result._asdict(),
         focus=focus.long() if method == "iterated" else None,
         unscented=method == "unscented",
         smoothed=smoothed,
         settled=settled,
     )
-    return result
+    return Estimates(result.means.movedim(0, -1), result.log_densities.T)
+
+
+def noisy_components(
+    speech: Gaussian, observation: Observation, noise: Gaussian, backend: native.Backend = None
+) -> NoisyComponents:
+    """What the clean components ``speech (K,)`` become in noise, to first order."""
+    K, n = speech.mean.shape
+    if native.chosen(backend, *speech, *noise):
+        shapes = (K, n, n), (K, n), (K, n, n), (K,)
+        result = NoisyComponents(*(native.zeros(*shape) for shape in shapes))
+        inputs = _inputs(observation, noise, **speech._asdict())
+        native.run("noisy_components", _FAILURE, **inputs, **result._asdict())
+        return result
+    sensor = observation.linearise(speech.mean, noise.mean, noise)
+    mean, cov = predict(speech, *sensor)
+    return NoisyComponents(sensor.matrix, mean, cov.inverse(), cov.logdet() / 2)
+
+
+def _inputs(observation: Observation, noise: Gaussian, **tensors: Tensor) -> dict[str, Tensor]:
+    tensors |= {"noise_mean": noise.mean, "noise_cov": noise.cov}
+    tensors |= {name: getattr(observation, name) for name in ("from_bands", "to_bands", "phase")}
+    return {name: tensor.contiguous() for name, tensor in tensors.items()}
 
 
 def _run(

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from hybrid_ssm.inference.filter_bank import Method, filter_bank
-from hybrid_ssm.inference.gaussian import Gaussian, matvec
+from hybrid_ssm.inference.gaussian import Gaussian
 from hybrid_ssm.inference.hmm import forward_backward
 from hybrid_ssm.learning.environment import Channel, NoisySpeech, first_channel, first_noise
 from hybrid_ssm.learning.speech_prior import SpeechPrior
@@ -75,7 +75,8 @@ class Cleaner:
         bank = self.components, self.observation, noise, y - heard.channel
         focus = None if probs is None else probs > _FOCUS
         means, log_densities = filter_bank(*bank, how.method, how.smooth, focus)
-        return matvec(means, self._probs(log_densities) if probs is None else probs)
+        probs = self._probs(log_densities) if probs is None else probs
+        return (means * probs[:, None]).sum(2)
 
     def _adapt(self, y: Tensor, guess: Gaussian) -> NoisySpeech:
         how, speech = self.how, Gaussian(self.components.mean, self.components.cov)

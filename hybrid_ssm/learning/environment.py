@@ -12,7 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hybrid_ssm.inference.gaussian import Affine, Gaussian, eye_like, matvec, symmetrize
+from hybrid_ssm.inference.filter_bank import noisy_components
+from hybrid_ssm.inference.gaussian import LOG_TWO_PI, Gaussian, eye_like, symmetrize
 from hybrid_ssm.learning import regression
 from hybrid_ssm.nn.log_add import LogAddObservation
 
@@ -54,15 +55,19 @@ class NoisySpeech:
         self, observation: LogAddObservation, speech: Gaussian, noise: Gaussian, channel: Tensor
     ) -> None:
         self.noise, self.channel = noise, channel
-        self.F, offset, R = observation.linearise(speech.mean + channel, noise.mean, noise)
+        shifted = Gaussian(speech.mean + channel, speech.cov)
+        self.F, means, self.precisions, self.log_scales = noisy_components(
+            shifted, observation, noise
+        )
         # Frames are measured from the noise, near enough to them all to keep their digits.
-        self.means = matvec(self.F, speech.mean + channel) + offset - noise.mean
-        self.covs = self.F @ speech.cov @ self.F.mT + R
+        self.means = means - noise.mean
 
     def log_densities(self, y: Tensor) -> Tensor:
         """``(T, K)`` for the frames ``y (T, n)``."""
-        gaussians = Affine(self.F[..., :0], self.means, self.covs)
-        return regression.log_densities(gaussians, y - self.noise.mean)
+        y, pull = y - self.noise.mean, (self.precisions * self.means[:, None]).sum(2)
+        squares = (y[:, :, None] * y[:, None]).flatten(1) @ self.precisions.flatten(1).T
+        constant = self.log_scales + (pull * self.means + LOG_TWO_PI).sum(1) / 2
+        return y @ pull.T - squares / 2 - constant
 
     def improve(
         self, y: Tensor, probs: Tensor, noise_prior: Gaussian | None, channel_prior: Channel | None
@@ -76,14 +81,15 @@ class NoisySpeech:
         counts, sums = moments[:, :1, :1], moments[:, 0, 1:]
         residual = sums - counts[:, 0] * self.means
         jacobian = torch.cat([eye_like(F) - F, F], 2)
-        weighted = torch.cholesky_solve(jacobian, torch.linalg.cholesky(self.covs))
+        weighted = self.precisions @ jacobian
         curvature = (counts * jacobian).flatten(0, 1).T @ weighted.flatten(0, 1)
         slope = residual.flatten() @ weighted.flatten(0, 1)
 
         if noise_prior:
             scatter = moments[:, 1:, 1:] - sums[:, :, None] * self.means[:, None]
             scatter -= self.means[:, :, None] * residual[:, None]
-            excess = (weighted[..., :n].mT @ scatter @ weighted[..., :n]).sum(0) - curvature[:n, :n]
+            gains = weighted[..., :n].contiguous()
+            excess = gains.flatten(0, 1).T @ (scatter @ gains).flatten(0, 1) - curvature[:n, :n]
             total = T * cov + cov @ excess @ cov + _PRIOR_FRAMES * noise_prior.cov
             cov = symmetrize(total / (T + _PRIOR_FRAMES))
             curvature[:n, :n] += self.noise.cov.inverse()  # damping, worth one frame

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 
 from hybrid_ssm.errors import NumericalError
-from hybrid_ssm.inference.filter_bank import Components, filter_bank
+from hybrid_ssm.inference.filter_bank import Components, filter_bank, noisy_components
 from hybrid_ssm.inference.gaussian import Gaussian
 from hybrid_ssm.nn.log_add import LogAddObservation
 
@@ -108,6 +108,17 @@ def test_every_build_agrees_with_torch(instruction_set, method, order):
 def test_the_back_ends_agree_at_any_size(sizes, method, smoothed):
     arguments = *problem(*sizes), method, smoothed
     torch.testing.assert_close(*(filter_bank(*arguments, backend=b) for b in ("native", "torch")))
+
+
+def test_noisy_components_give_the_densities_of_order_zero(backend):
+    components, observation, noise, y = given_ = problem(K=9, order=0, T=1)
+    F, means, precisions, log_scales = noisy_components(
+        Gaussian(*components[:2]), observation, noise, backend
+    )
+    torch.testing.assert_close(F, observation.linearise(components.mean, noise.mean, noise).matrix)
+    torch.testing.assert_close(log_scales, -precisions.logdet() / 2)
+    found = torch.distributions.MultivariateNormal(means, precisions.inverse()).log_prob(y)
+    torch.testing.assert_close(found, filter_bank(*given_).log_densities[0])
 
 
 def test_a_singular_model_is_an_error(backend):

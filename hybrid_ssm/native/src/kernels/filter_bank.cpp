@@ -32,9 +32,10 @@ class Filters {
     Index component(int lane) const { return std::min(first + lane, K - 1); }
     static View<V> head(const View<V>& vector, Index size) { return vector.block(0, 0, size, 1); }
 
-    void write(double* row, V values) const {
-        if (first + lanes<V> <= K) return store(row + first, values);
-        for (int l = 0; first + l < K; ++l) row[first + l] = get(values, l);
+    // Each filter writes its own run of memory, so that threads share no cache line.
+    void write(const Array<double>& target, Index t, const View<V>& values) const {
+        for (int l = 0; l < lanes<V> && first + l < K; ++l)
+            scatter(target.at(first + l, t), values, l);
     }
 
     void start() {
@@ -129,9 +130,10 @@ class Filters {
         for (Index i = 0; i < n; ++i) {
             squares += e[i] * e[i];
             if (smoothed) frames(t, i) = prior.mean[i], frames(t, n + i) = e[i];
-            else write(means.at(t, i), posterior.mean[i]);
         }
-        write(log_densities.at(t), -0.5 * squares - log_scale);
+        V log_density = -0.5 * squares - log_scale;
+        write(log_densities, t, view(&log_density, 1));
+        if (!smoothed) write(means, t, head(posterior.mean, n));
     }
 
     // The Bryson-Frazier smoother gives the means of Rauch, Tung and Striebel with no inverse.
@@ -142,7 +144,8 @@ class Filters {
             multiply_add(e, view(&frames(t, n), n), gain.block(0, n, n, N), adjoint, -1);
             multiply_add(head(adjoint, n), head(adjoint, n), gain.block(0, 0, n, n).t(), e);
             multiply_add(speech, view(&frames(t, 0), n), gain.block(0, n + N, n, N), adjoint);
-            for (Index i = 0; i < n; ++i) write(means.at(t, i), speech[i]), pull[i] = adjoint[i];
+            write(means, t, speech);
+            copy(pull, adjoint);
             for (Index lag = 0; lag < N; lag += n)
                 for (Index i = 0, j = lag; i < n; ++i, ++j)
                     adjoint[j] = lags[j] * pull[i] + (j + n < N ? adjoint[j + n] : V{});
@@ -172,4 +175,37 @@ public:
 KERNEL(filter_bank) {
     const ssm::Index K = call.array<const double>("mean").shape[0], width = ssm::lanes<ssm::V>;
     call.parallel((K + width - 1) / width, [&] { return ssm::Filters(call); });
+}
+
+// Each component's Gaussian over a single noisy frame.
+KERNEL(noisy_components) {
+    using namespace ssm;
+    const auto means = call.array<const double>("mean"), covs = call.array<const double>("cov");
+    const auto slopes = call.array<double>("slopes"), centres = call.array<double>("means");
+    const auto precisions = call.array<double>("precisions");
+    const auto log_scales = call.array<double>("log_scales");
+    const Index K = means.shape[0], n = means.shape[1];
+    LogAdd<V> observation(call, n);
+    Sensor<V> sensor(n);
+    Gathered<V> mean(n), cov(n, n);
+    Matrix<V> W(n, n), L(n, n), identity(n, n);
+    for (Index i = 0; i < n; ++i) identity(i, i) = splat<V>(1);
+    for (Index first = 0; first < K; first += lanes<V>) {
+        mean.gather([&](int l) { return means.at(std::min(first + l, K - 1)); });
+        cov.gather([&](int l) { return covs.at(std::min(first + l, K - 1)); });
+        observation.linearise(sensor, mean, observation.noise_mean);
+        multiply_add(sensor.d, sensor.d, sensor.H, mean);
+        multiply(W, sensor.H, cov);
+        symmetric_add(L, sensor.R, W, sensor.H.t());
+        if (sum(cholesky(L, least_pivot<V>)) > 0) throw Breakdown{0, 0};
+        solve_lower(W, L, identity);
+        solve_upper(W, L, W);
+        const V log_scale = half_log_det(L);
+        for (int l = 0; l < lanes<V> && first + l < K; ++l) {
+            scatter(slopes.at(first + l), sensor.H, l);
+            scatter(centres.at(first + l), sensor.d, l);
+            scatter(precisions.at(first + l), W, l);
+            log_scales(first + l) = get(log_scale, l);
+        }
+    }
 }
