@@ -23,7 +23,9 @@ def test_trajectory_scores_equal_numpy_and_skip_lost_values():
     errors = np.sqrt(np.nanmean((estimate - truth)[:, :2] ** 2, 0))
     assert scores["rmse"] == pytest.approx(errors.mean()) and "rmse/c" not in scores
     assert scores["nrmse/a"] == pytest.approx(errors[0] / truth[20:, 0].std())
-    assert scores["correlation/a"] == pytest.approx(np.corrcoef(estimate[20:, 0], truth[20:, 0])[0, 1])
+    assert scores["correlation/a"] == pytest.approx(
+        np.corrcoef(estimate[20:, 0], truth[20:, 0])[0, 1]
+    )
 
 
 @pytest.mark.parametrize("level", [0.5, 0.9, 0.99])

@@ -9,7 +9,7 @@ def test_orthogonalising_keeps_the_singular_vectors_and_levels_the_values():
     U, _, Vh = torch.linalg.svd(matrix, full_matrices=False)
     core = U.T @ orthogonalise(matrix) @ Vh.T
     torch.testing.assert_close(core, core.diag().diag(), atol=1e-4, rtol=0)
-    assert 0.6 < core.diag().min() and core.diag().max() < 1.25
+    assert core.diag().min() > 0.6 and core.diag().max() < 1.25
 
 
 def test_the_other_parameters_follow_adam():
