@@ -23,11 +23,12 @@ def fit_chain(start: NoisyChain, y: Any, lengths: Any = None, iterations: int = 
     ``initial``. The noise in ``start`` must be above 0.
     """
     expect_model("start", start, NoisyChain)
-    require(start.noise > 0, "start.noise", "a standard deviation above 0", float(start.noise))
+    guess = float(start.noise)
+    require(guess > 0, "start.noise", "a standard deviation above 0", guess)
     frames = read_stream(y, lengths)
     p = start.prepared(frames)
     seen, values = ~p["y"].isnan(), p["y"].nan_to_num()
-    require(seen.any(), "y", "at least one level", "only NaN")
+    require(bool(seen.any()), "y", "at least one level", "only NaN")
     transition, levels, noise, before = p["transition"], p["levels"], p["noise"][0], -torch.inf
     for _ in range(iterations):
         emissions = log_emissions(p["y"], levels, noise)
@@ -39,7 +40,7 @@ def fit_chain(start: NoisyChain, y: Any, lengths: Any = None, iterations: int = 
         sums = torch.einsum("btk,bt->k", probs, values) + _PRIOR_FRAMES * p["levels"]
         levels = sums / (probs.sum((0, 1)) + _PRIOR_FRAMES)
         variance = (probs * (values[..., None] - levels).square()).sum() / seen.sum()
-        noise = variance.sqrt().clamp(min=1e-6 * p["noise"][0])
+        noise = variance.sqrt().clamp(min=1e-6 * guess)
     return NoisyChain(transition, p["initial"], levels, noise)
 
 
