@@ -22,10 +22,10 @@ def plot_hidden(
     for axes, target in zip(figure.axes, targets.T, strict=True):
         axes.step(times, target, "k", where="mid", linewidth=1, label="target")
     top = figure.axes[0]
+    above = top.get_xaxis_transform()
     for phone, run in itertools.groupby(zip(times, phones, strict=True), lambda pair: pair[1]):
         middle = np.mean([time for time, _ in run])
-        place = {"transform": top.get_xaxis_transform(), "ha": "center", "va": "bottom"}
-        top.text(middle, 1, phone, fontsize=7, parse_math=False, **place)
+        top.text(float(middle), 1.03, phone, size=7, ha="center", transform=above, parse_math=False)
     figure.legends.clear()
     figure.legend(*top.get_legend_handles_labels(), loc="upper right", ncols=3, frameon=False)
     return figure

@@ -125,10 +125,9 @@ class HDM(HDMDecoder):
         if stage == "val":
             return scores
         true = {name: np.array(value) for name, value in self.description["true"].items()}
-        found = (
-            v.numpy(force=True) for v in (self.dynamics.phi, self.dynamics.targets, self.model.z0)
-        )
-        return scores | deviations(*found, true, align=not self.known & {"targets", "weights"})
+        phi, targets, z0 = (value.numpy(force=True) for value in self.model()[:3])
+        align = not self.known & {"targets", "weights"}
+        return scores | deviations(phi, targets, z0, true, align)
 
     def on_train_epoch_end(self) -> None:
         # Without validation data, no other figure would show how training goes.
