@@ -10,13 +10,14 @@ import json
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 import yaml
 from lightning import seed_everything
 from lightning.pytorch.utilities.exceptions import SIGTERMException
+from torch.utils.data import DataLoader
 
 from hybrid_ssm.cli.run import Run
 from hybrid_ssm.data.batches import Item
@@ -174,7 +175,7 @@ def _test(system: Inverter, fold: MochaDataModule, folder: Path, due: dict[str, 
         )
     for name, options in due.items():
         parts = []
-        for batch in fold.test_dataloader():
+        for batch in cast(DataLoader, fold.test_dataloader()):
             means, _ = system.predict(batch, **options)
             parts.append(means[torch.arange(means.shape[1]) < batch["lengths"][:, None]].float())
         with atomic_write(folder / f"{name}.npy") as file:
