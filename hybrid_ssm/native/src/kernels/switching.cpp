@@ -101,6 +101,7 @@ class Worker {
         if (t > 0) look_back(t);
         for (Index j = 0; j < K; ++j) {
             const double extra = p.log_weights ? p.log_weights(b, t, j) : 0;
+            if (extra == -infinity) continue;
             if (t > 0 && p.pairwise) {
                 for (Edge e : graph.into[j])
                     hypotheses.push_back({j, component_of[e.state], 0, log_flow(e) + extra});
