@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft
+from scipy import fft, sparse
 
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.settings import require
@@ -91,8 +91,8 @@ class MFCC:
             block = frames[first : first + _BLOCK].astype(float)
             block -= block.mean(1, keepdims=True)
             spectra = fft.rfft((block[:, 1:] - 0.97 * block[:, :-1]) * taper, self._fft_size)
-            blocks.append((spectra.real**2 + spectra.imag**2) @ self._bands)
-        return np.vstack(blocks)
+            blocks.append((self._bands @ (spectra.real**2 + spectra.imag**2).T).T)
+        return np.ascontiguousarray(np.vstack(blocks))
 
     def to_cepstra(self, power: np.ndarray) -> np.ndarray:
         """Cepstra ``(T, cepstra)`` of band powers ``(T, filters)`` relative to speech's level."""
@@ -110,10 +110,12 @@ class MFCC:
         return 1 << (self.frame - 1).bit_length()
 
     @cached_property
-    def _bands(self) -> np.ndarray:
+    def _bands(self) -> sparse.csr_array:
+        # A dense product would leave NumPy's BLAS threads spinning, in the way of torch's.
         edges = np.linspace(mel(self.low), mel(self.high * self.rate / 2), self.filters + 2)
         bins = mel(fft.rfftfreq(self._fft_size, 1 / self.rate))
-        return np.maximum(0, 1 - abs(bins[:, None] - edges[1:-1]) / (edges[1] - edges[0]))
+        distances = abs(bins - edges[1:-1, None]) / (edges[1] - edges[0])
+        return sparse.csr_array(np.maximum(0, 1 - distances))
 
 
 def mel(hertz: np.ndarray | float) -> np.ndarray:

@@ -31,7 +31,7 @@ def parse_raw(content: bytes, byte_order: ByteOrder = None) -> np.ndarray:
     if len(content) % 2:
         raise InputError("truncated: 16-bit audio cannot have an odd number of bytes")
     readings = {"big": np.frombuffer(content, ">i2"), "little": np.frombuffer(content, "<i2")}
-    return readings[byte_order or min(readings, key=lambda order: _roughness(readings[order]))]
+    return readings[byte_order] if byte_order else min(readings.values(), key=_roughness)
 
 
 def _roughness(samples: np.ndarray) -> float:

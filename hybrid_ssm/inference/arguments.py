@@ -26,7 +26,7 @@ def as_tensor(name: str, value: Any) -> Tensor:
                 raise TypeError
             if isinstance(value, np.ma.MaskedArray):
                 array = np.where(value.mask, np.nan, array)
-            value = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), "CW"))
+            value = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
         except (TypeError, ValueError, RuntimeError):
             raise InputError(
                 f"{name}: expected an array of real numbers, got {value!r:.60}"

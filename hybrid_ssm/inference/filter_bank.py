@@ -158,7 +158,8 @@ def _run(
     copies = components.lags.shape[1]
     blocks = torch.kron(torch.eye(copies).to(y)[None], components.cov.contiguous())
     prior = Gaussian(components.mean.repeat(1, copies), blocks)
-    beliefs, log_densities = [], []
+    beliefs: list[Gaussian] = []
+    log_densities = []
     for t, frame in enumerate(y):
         if beliefs:
             ahead = predict(beliefs[-1], *dynamics)

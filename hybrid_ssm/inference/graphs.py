@@ -80,7 +80,8 @@ def align(
     ``log_emissions`` gives ``(T, K)`` for a slice of the frames. Viterbi runs over one window after
     another, so memory does not grow with the length.
     """
-    places, first, place = [], 0, 0
+    places: list[Tensor] = []
+    first = place = 0
     while True:
         last = min(first + _WINDOW, frames)
         graph = ModeGraph.left_to_right([modes[place : place + _WINDOW]], stay)
