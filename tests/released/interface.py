@@ -1,0 +1,96 @@
+"""What programs may rely on. ``python -m tests.released.interface`` records what is new."""
+
+import contextlib
+import inspect
+import io
+import re
+from importlib import import_module
+from pathlib import Path
+
+import hybrid_ssm as hs
+from hybrid_ssm.cli.config import read_config, shipped_configs
+from hybrid_ssm.cli.main import COMMANDS, main
+from hybrid_ssm.cli.run import Run
+
+RECORD = Path(__file__).with_name("interface.txt")
+
+# The methods of exported classes, and of the objects that `load` and those methods return.
+METHODS = {
+    "inference.models.LinearGaussian": "along",
+    "inference.modulated.MarkovModulated": "from_predictors",
+    "nn.KalmanCell": "forward",
+    "nn.ExtendedKalmanCell": "forward",
+    "nn.UnscentedKalmanCell": "forward",
+    "nn.IMMCell": "forward",
+    "nn.FixedLagSmoother": "push flush",
+    "nn.MLPObservation": "forward linearise",
+    "nn.TargetDirectedDynamics": "forward phi matrices assign",
+    "formats.track.Track": "save",
+    "systems.jmls.JMLS": "invert",
+    "systems.phone_jmls.PhoneJMLS": "invert",
+    "systems.hybrid.Hybrid": "invert stream latency",
+    "systems.stream.Stream": "push finish",
+    "systems.hdm.HDM": "invert align rank dynamics observation",
+    "systems.lds.LDS": "model",
+    "systems.enhancer.Enhancer": "enhance",
+    "systems.digit_recognizer.DigitRecognizer": "recognize",
+    "systems.codec.Codec": "encode decode estimate_channel",
+    "systems.message.Message": "through",
+}
+
+
+def exported():
+    names = {name: getattr(hs, name) for name in hs.__all__ if name != "nn"}
+    return names | {f"nn.{name}": getattr(hs.nn, name) for name in hs.nn.__all__}
+
+
+def signature(name, value):
+    """A line for the name, and one for each argument with its place and its default."""
+    yield name
+    if callable(value) and not (isinstance(value, type) and issubclass(value, Exception)):
+        for place, argument in enumerate(inspect.signature(value).parameters.values()):
+            if argument.name != "self" and argument.kind != argument.VAR_KEYWORD:
+                where = "*" if argument.kind == argument.KEYWORD_ONLY else place
+                default = "" if argument.default is argument.empty else f"={argument.default!r}"
+                yield f"{name} {where} {argument.name}{default}"
+
+
+def python():
+    for name, value in exported().items():
+        yield from signature(name, value)
+    for path, methods in METHODS.items():
+        module, _, name = path.rpartition(".")
+        owner = getattr(import_module(f"hybrid_ssm.{module}"), name)
+        for method in methods.split():
+            yield from signature(f"{name}.{method}", getattr(owner, method))
+
+
+def flags():
+    for command in COMMANDS:
+        with contextlib.redirect_stdout(io.StringIO()) as out, contextlib.suppress(SystemExit):
+            main([command, "--help"])
+        for flag in re.findall(r"^  (?:-\w.*?, )?(--[\w.-]+)", out.getvalue(), re.MULTILINE):
+            yield f"hybrid-ssm {command} {flag}"
+
+
+def settings():
+    for name in shipped_configs():
+        yield f"config {name}"
+        config = read_config(name)
+        for key in Run("train", config, ["--data.root=corpus"]).parser.keys:
+            section, _, rest = key.partition(".")
+            owner = {"model": "system", "data": "datamodule"}.get(section)
+            if owner and rest and not key.endswith(("+", ".help")):
+                yield f"{owner} {config[owner]} {key}"
+
+
+def offered():
+    return {*python(), *flags(), *settings()}
+
+
+def promised():
+    return set(RECORD.read_text().splitlines())
+
+
+if __name__ == "__main__":
+    RECORD.write_text("".join(f"{line}\n" for line in sorted(promised() | offered())))
