@@ -9,7 +9,7 @@ from benchmarks.speed.race import Runner
 
 
 def jax_runners(
-    name: str, one: Callable[..., Any], own: Any, shared: Any = ()
+    name: str, one: Callable[..., Any], own: Any, shared: Any = (), shard: bool = True
 ) -> dict[str, Runner]:
     """Runners for ``one(own, shared)``, over the leading dimension of every array in ``own``.
 
@@ -21,7 +21,7 @@ def jax_runners(
     batched = jax.vmap(one, (0, None))
     whole, inputs = jax.jit(batched), jax.device_put((own, shared))
     runners = {name: Runner(lambda: jax.block_until_ready(whole(*inputs))[0], batch * frames)}
-    if jax.device_count() > 1 and batch % jax.device_count() == 0:
+    if shard and jax.device_count() > 1 and batch % jax.device_count() == 0:
         mesh = jax.sharding.Mesh(jax.devices(), ("cores",))
         split, same = jax.P("cores"), jax.P()
         sharded = jax.jit(

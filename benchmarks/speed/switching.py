@@ -28,7 +28,8 @@ def races() -> Iterator[Race]:
         modes = hs.LinearGaussian(*(p[name] for name in base))
         return hs.imm_filter(hs.Switching(modes, p["A"], p["initial"]), y).means
 
-    peers = jax_runners("JAX", _jax_imm, y, p) | {
+    # Sharded, this program never returns on JAX 0.10.2 with two cores.
+    peers = jax_runners("JAX", _jax_imm, y, p, shard=False) | {
         "filterpy": Runner(lambda: _filterpy(p, y[0]), 100)
     }
     targets = {"filterpy": 500.0, "fastest": 8.0}

@@ -1,6 +1,6 @@
 """MATLAB files up to version 7: numbers, text and structs.
 
-SciPy's reader trusts the sizes and type codes in a file, so a damaged one can crash the process.
+Not SciPy's reader, so that every size is checked against the file before anything is allocated.
 """
 
 import math
