@@ -2,7 +2,7 @@
 #include "matrix.hpp"
 
 #if PACK_BYTES > 0
-#define FLAT __attribute__((flatten)) // or the narrow tiles are left as calls
+#define FLAT __attribute__((flatten, noinline)) // one function with all its tiles
 #else
 #define FLAT
 #endif
@@ -22,16 +22,16 @@ inline void accumulate(V (&total)[H][W], const View<V>& A, const View<V>& B, Ind
             for (int c = 0; c < W; ++c) total[r][c] += a[r * A.row_step] * b[c * B.col_step];
 }
 
-template <class V>
-FLAT void product(const View<V>& result, const View<V>& start, Scalar<V> sign, const View<V>& left,
-                  const View<V>& right, bool lower) {
+template <int widest, class V>
+FLAT void product_in_tiles(const View<V>& result, const View<V>& start, Scalar<V> sign,
+                           const View<V>& left, const View<V>& right, bool lower) {
     const View<V> C = result, base = start, A = left, B = right;
     for (Index i = 0; i < C.rows; i += height)
         sized<height>(C.rows - i, [&](auto h) {
             constexpr int H = decltype(h)::value;
             const Index end = lower ? i + H : C.cols;
-            for (Index j = 0; j < end; j += width)
-                sized<width>(end - j, [&](auto w) {
+            for (Index j = 0; j < (widest == 1 ? 1 : end); j += widest)
+                sized<widest>(end - j, [&](auto w) {
                     constexpr int W = decltype(w)::value;
                     V total[H][W];
                     accumulate(total, A, B, i, j, A.cols);
@@ -41,6 +41,15 @@ FLAT void product(const View<V>& result, const View<V>& start, Scalar<V> sign, c
                                 base.data ? base(i + r, j + c) + sign * total[r][c] : total[r][c];
                 });
         });
+}
+
+// A vector takes a routine of its own, since setting up the wide tiles would cost more than it
+// does.
+template <class V>
+void product(const View<V>& C, const View<V>& base, Scalar<V> sign, const View<V>& A,
+             const View<V>& B, bool lower) {
+    if (C.cols == 1) product_in_tiles<1>(C, base, sign, A, B, lower);
+    else product_in_tiles<width>(C, base, sign, A, B, lower);
 }
 
 } // namespace tiles
@@ -67,14 +76,14 @@ template <class V> V cholesky(const View<V>& matrix, Scalar<V> tolerance) {
     return dropped;
 }
 
-template <class V>
-FLAT void solve_lower(const View<V>& result, const View<V>& factor, const View<V>& right) {
+template <int widest, class V>
+FLAT void solve_in_tiles(const View<V>& result, const View<V>& factor, const View<V>& right) {
     const View<V> X = result, L = factor, B = right;
     for (Index i = 0; i < X.rows; i += tiles::height)
         tiles::sized<tiles::height>(X.rows - i, [&](auto h) {
             constexpr int H = decltype(h)::value;
-            for (Index j = 0; j < X.cols; j += tiles::width)
-                tiles::sized<tiles::width>(X.cols - j, [&](auto w) {
+            for (Index j = 0; j < (widest == 1 ? 1 : X.cols); j += widest)
+                tiles::sized<widest>(X.cols - j, [&](auto w) {
                     constexpr int W = decltype(w)::value;
                     V x[H][W];
                     tiles::accumulate(x, L, X, i, j, i);
@@ -86,6 +95,11 @@ FLAT void solve_lower(const View<V>& result, const View<V>& factor, const View<V
                         }
                 });
         });
+}
+
+template <class V> void solve_lower(const View<V>& X, const View<V>& L, const View<V>& B) {
+    if (X.cols == 1) solve_in_tiles<1>(X, L, B);
+    else solve_in_tiles<tiles::width>(X, L, B);
 }
 
 #define INSTANTIATE(V)                                                                             \
