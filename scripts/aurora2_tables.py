@@ -18,10 +18,11 @@ from tqdm import tqdm
 import hybrid_ssm as hs
 from hybrid_ssm.cli.config import read_config
 from hybrid_ssm.cli.main import main as command
+from hybrid_ssm.cli.main import plain_messages
 from hybrid_ssm.cli.run import Run
 from hybrid_ssm.cli.train import CHECKPOINT
 from hybrid_ssm.data.batches import Item
-from hybrid_ssm.errors import InputError, NumericalError
+from hybrid_ssm.errors import InputError
 from hybrid_ssm.evaluation.conditions import Condition, WordAccuracy, word_errors
 from hybrid_ssm.evaluation.report import markdown
 from hybrid_ssm.features.etsi import PERIOD
@@ -172,9 +173,5 @@ def cell(scores: Scores, noise: str, row: str) -> str:
 
 
 if __name__ == "__main__":
-    try:
+    with plain_messages():
         main(sys.argv[1:])
-    except (InputError, NumericalError) as error:
-        sys.exit("\n".join(f"error: {line}" for line in str(error).splitlines()))
-    except KeyboardInterrupt:
-        sys.exit(130)

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 import hybrid_ssm as hs
+from hybrid_ssm.cli.main import plain_messages
 from hybrid_ssm.data.batches import Item
 from hybrid_ssm.data.hdm import HDMDataModule
 from hybrid_ssm.evaluation.report import markdown
@@ -127,9 +128,5 @@ def main(arguments: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    try:
+    with plain_messages():
         main(sys.argv[1:])
-    except (hs.InputError, hs.NumericalError) as error:
-        sys.exit("\n".join(f"error: {line}" for line in str(error).splitlines()))
-    except KeyboardInterrupt:
-        sys.exit(130)

@@ -11,9 +11,10 @@ import time
 import torch
 
 from hybrid_ssm.cli.config import read_config
+from hybrid_ssm.cli.main import plain_messages
 from hybrid_ssm.cli.run import Run
 from hybrid_ssm.data.batches import collate
-from hybrid_ssm.errors import InputError, NumericalError
+from hybrid_ssm.errors import InputError
 from hybrid_ssm.evaluation.report import markdown
 from hybrid_ssm.learning.gauss_newton import normal_equations
 from hybrid_ssm.systems.hdm import HDM
@@ -97,9 +98,5 @@ def cell(value: float | None) -> str:
 
 
 if __name__ == "__main__":
-    try:
+    with plain_messages():
         main(sys.argv[1:])
-    except (InputError, NumericalError) as error:
-        sys.exit("\n".join(f"error: {line}" for line in str(error).splitlines()))
-    except KeyboardInterrupt:
-        sys.exit(130)

@@ -11,8 +11,8 @@ from pathlib import Path
 
 from hybrid_ssm.cli.config import read_config
 from hybrid_ssm.cli.folds import cross_validate
+from hybrid_ssm.cli.main import plain_messages
 from hybrid_ssm.cli.run import Run
-from hybrid_ssm.errors import InputError, NumericalError
 from hybrid_ssm.evaluation.held_out import HeldOut
 from hybrid_ssm.evaluation.plots import plot_bars, save_figure
 from hybrid_ssm.evaluation.report import (
@@ -168,9 +168,5 @@ def name(cell: Cell) -> str:
 
 
 if __name__ == "__main__":
-    try:
+    with plain_messages():
         main(sys.argv[1:])
-    except (InputError, NumericalError) as error:
-        sys.exit("\n".join(f"error: {line}" for line in str(error).splitlines()))
-    except KeyboardInterrupt:
-        sys.exit(130)

@@ -5,6 +5,8 @@ import atexit
 import gc
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 
 from hybrid_ssm import __version__
@@ -24,7 +26,7 @@ COMMANDS = {
 
 
 def main(arguments: list[str]) -> None:
-    """Run a command. What the user can mend ends in one line for each fault, and status 1."""
+    """Run a command."""
     parser = argparse.ArgumentParser("hybrid-ssm", description="State-space models of speech.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(
@@ -33,10 +35,16 @@ def main(arguments: list[str]) -> None:
     for name, summary in COMMANDS.items():
         commands.add_parser(name, help=summary)
     command = parser.parse_args(arguments[:1] or ["--help"]).command
+    with plain_messages():
+        import_module(f"hybrid_ssm.cli.{command}").main(arguments[1:])
 
+
+@contextmanager
+def plain_messages() -> Iterator[None]:
+    """What the user can mend ends in one line for each fault, and status 1."""
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     try:
-        import_module(f"hybrid_ssm.cli.{command}").main(arguments[1:])
+        yield
     except (InputError, NumericalError) as error:
         sys.exit("\n".join(f"error: {line}" for line in str(error).splitlines()))
     except OSError as error:
