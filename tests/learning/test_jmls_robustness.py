@@ -18,7 +18,8 @@ FLOOR = 1e-5
 def started(K, x, y, prior_frames):
     overall = OverallSystem(x.shape[2], y.shape[2], order=0, floor=FLOOR)
     model = JumpLinear(overall, torch.ones(K, K, dtype=torch.bool), prior_frames)
-    model.start_from_clusters(overall.fit(list(zip(x, y, strict=True)), torch.zeros(x.shape[2])), 0)
+    sequences = overall.fit(list(zip(x, y, strict=True)), torch.zeros(x.shape[2]))
+    model.start_from(sequences, model.clusters(sequences, seed=0))
     return model
 
 

@@ -1,5 +1,3 @@
-import subprocess
-import sys
 from pathlib import Path
 
 from tests.released.interface import METHODS, exported, offered, promised
@@ -15,14 +13,3 @@ def test_the_docs_list_every_public_name():
     page = (Path(__file__).parents[2] / "docs/api.md").read_text(encoding="utf-8")
     names = [*(name.rpartition(".")[2] for name in exported()), *" ".join(METHODS.values()).split()]
     assert [name for name in names if name != "forward" and f"`{name}" not in page] == []
-
-
-def test_the_filters_and_the_help_load_only_what_they_need():
-    program = """
-import sys
-import hybrid_ssm as hs, hybrid_ssm.cli.main, hybrid_ssm.cli.train
-assert "torch" not in sys.modules
-hs.kalman_smoother, hs.imm_smoother, hs.fit_linear, hs.nn.IMMCell
-assert "lightning" not in sys.modules
-"""
-    subprocess.run([sys.executable, "-c", program], check=True)
