@@ -79,6 +79,13 @@ class System(LightningModule):
         writes = isinstance(self.logger, TensorBoardLogger) and self.trainer.is_global_zero
         return self.logger.experiment if writes else None  # type: ignore[union-attr]
 
+    @property
+    def figures_due(self) -> bool:
+        """Whether this validation is the first of its `figure_interval`, or the last of all."""
+        spacing = self.trainer.check_val_every_n_epoch or 1
+        first = self.current_epoch % self.figure_interval < spacing
+        return first or self._epoch == self.trainer.max_epochs
+
     def report(self, stage: str, scores: dict[str, float]) -> None:
         """Log scores that are the same in every process, against the epoch."""
         named = {f"{stage}/{name}": float(value) for name, value in scores.items()}
@@ -134,7 +141,7 @@ class System(LightningModule):
         torch.manual_seed(hash((self.progress["seed"], self.current_epoch, self.global_rank)))
 
     def validation_step(self, batch: Batch, index: int) -> None:
-        self._step("val", batch, draw=index == 0 and self.current_epoch % self.figure_interval == 0)
+        self._step("val", batch, draw=index == 0 and self.figures_due)
 
     def test_step(self, batch: Batch, index: int) -> None:
         self._step("test", batch, draw=index == 0)

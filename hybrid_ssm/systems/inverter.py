@@ -133,10 +133,7 @@ class Inverter(System):
         if self.trainer.state.fn == "fit":
             self.calibration.copy_(torch.from_numpy(reliability.scales(_LEVEL)))
         scales = self.calibration.numpy(force=True)
-        last = self.current_epoch + 1 == self.trainer.max_epochs
-        if self.board and (
-            stage == "test" or last or not self.current_epoch % self.figure_interval
-        ):
+        if self.board and (stage == "test" or self.figures_due):
             from hybrid_ssm.evaluation.reliability_plot import plot_reliability
 
             figure = plot_reliability(reliability, scales)
