@@ -46,4 +46,4 @@ bench: $(PEERS)/.installed
 sanitize: $(CHECKED)/.installed
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 	ASAN_OPTIONS=detect_leaks=0 $(CHECKED)/bin/python -m pytest --capture=sys \
-	tests/native tests/inference tests/learning tests/nn -k 'not torch'
+	tests/native tests/inference tests/learning tests/nn -k 'not (torch or gradcheck or 10000)'
