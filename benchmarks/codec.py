@@ -15,13 +15,13 @@ import torch
 from matplotlib.figure import Figure
 
 import hybrid_ssm as hs
-from hybrid_ssm.data.audio import AudioDataModule
+from hybrid_ssm.data.audio.datamodule import AudioDataModule
 from hybrid_ssm.evaluation.plots import save_figure
-from hybrid_ssm.evaluation.speech_quality import SpeechQuality
-from hybrid_ssm.inference.modulated import MarkovModulated, modulated_smoother
-from hybrid_ssm.inference.noisy_chain import chain_filter
-from hybrid_ssm.systems.codec import DECODERS, Codec
-from hybrid_ssm.systems.message import Message
+from hybrid_ssm.inference.markov.modulated import MarkovModulated, modulated_smoother
+from hybrid_ssm.inference.markov.noisy_chain import chain_filter
+from hybrid_ssm.tasks.coding.message import Message
+from hybrid_ssm.tasks.coding.quality import SpeechQuality
+from hybrid_ssm.tasks.coding.system import DECODERS, Codec
 
 NOISES = [0.25, 0.5, 1.0, 2.0, 4.0]
 TITLES = {"dpcm": "DPCM", "celp": "CELP", "vocoder": "Vocoder"}

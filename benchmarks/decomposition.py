@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 import hybrid_ssm as hs
-from hybrid_ssm.cli.tables import format_table
+from hybrid_ssm.evaluation.tables import format_table
 
 BATCH, FRAMES, BLOCK = 16, 100, 3
 

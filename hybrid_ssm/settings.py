@@ -1,18 +1,13 @@
-"""Settings as plain values, and the classes that configs and checkpoints name."""
+"""Settings as plain values, and the words in which a bad one is refused."""
 
 import dataclasses
 import inspect
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from difflib import get_close_matches
-from importlib import import_module
-from importlib.util import find_spec
-from pkgutil import iter_modules
-from typing import Any, TypeVar
+from typing import Any
 
 from hybrid_ssm.errors import InputError
-
-T = TypeVar("T")
 
 
 def plain(value: Any) -> Any:
@@ -50,28 +45,3 @@ def suggestion(word: str, known: list[str]) -> str:
     if near:
         return f"did you mean {folded[near[0]]!r}?"
     return f"choose from {', '.join(known[:30])}{', ...' * (len(known) > 30)}"
-
-
-def find_class(base: type[T], name: str) -> type[T]:
-    """The subclass of ``base`` with this ``name``.
-
-    Only the modules beside ``base``'s own are ever imported, so a config or a checkpoint cannot
-    run code from elsewhere.
-    """
-    package = base.__module__.rpartition(".")[0]
-    if str(name).isidentifier() and find_spec(f"{package}.{name}"):
-        import_module(f"{package}.{name}")
-    for cls in _descendants(base):
-        if name and vars(cls).get("name") == name:
-            return cls
-    for other in iter_modules(import_module(package).__path__):
-        import_module(f"{package}.{other.name}")
-    known = sorted(vars(cls)["name"] for cls in _descendants(base) if "name" in vars(cls))
-    kind = base.__name__.lower()
-    raise InputError(f"there is no {kind} named {name!r}; {suggestion(str(name), known)}")
-
-
-def _descendants(cls: type[T]) -> Iterator[type[T]]:
-    for child in cls.__subclasses__():
-        yield child
-        yield from _descendants(child)

@@ -4,7 +4,7 @@ import tempfile
 from pathlib import Path
 
 from hybrid_ssm.cli.main import main
-from hybrid_ssm.data.toy_speech import write_corpus
+from hybrid_ssm.data.ema.toy_speech import write_corpus
 
 
 def run(*arguments: object) -> None:

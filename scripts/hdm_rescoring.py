@@ -16,11 +16,11 @@ from torch import Tensor
 import hybrid_ssm as hs
 from hybrid_ssm.cli.main import plain_messages
 from hybrid_ssm.data.batches import Item
-from hybrid_ssm.data.hdm import HDMDataModule
-from hybrid_ssm.evaluation.report import markdown
+from hybrid_ssm.data.hdm.datamodule import HDMDataModule
 from hybrid_ssm.features.mfcc import MFCC, slopes
-from hybrid_ssm.inference.graphs import ModeGraph
-from hybrid_ssm.systems.hdm import HDM
+from hybrid_ssm.inference.markov.graphs import ModeGraph
+from hybrid_ssm.tasks.hdm.system import HDM
+from hybrid_ssm.tasks.inversion.crossval.report import markdown
 
 STATES, RIVALS = 3, 9
 

@@ -10,14 +10,14 @@ import time
 
 import torch
 
-from hybrid_ssm.cli.config import read_config
 from hybrid_ssm.cli.main import plain_messages
-from hybrid_ssm.cli.run import Run
 from hybrid_ssm.data.batches import collate
 from hybrid_ssm.errors import InputError
-from hybrid_ssm.evaluation.report import markdown
-from hybrid_ssm.learning.gauss_newton import normal_equations
-from hybrid_ssm.systems.hdm import HDM
+from hybrid_ssm.tasks.hdm.learners.normal_equations import normal_equations
+from hybrid_ssm.tasks.hdm.system import HDM
+from hybrid_ssm.tasks.inversion.crossval.report import markdown
+from hybrid_ssm.training.config import read_config
+from hybrid_ssm.training.run import Run
 
 LEARNERS = {"em": "EM", "ekfz": "EKFZ", "ekfp": "EKFP", "gauss_newton": "Gauss-Newton"}
 KNOWN = {"I": "weights", "II": "", "III": "targets", "IV": "phi"}

@@ -9,13 +9,12 @@ from contextlib import redirect_stdout
 from itertools import product
 from pathlib import Path
 
-from hybrid_ssm.cli.config import read_config
-from hybrid_ssm.cli.folds import cross_validate
 from hybrid_ssm.cli.main import plain_messages
-from hybrid_ssm.cli.run import Run
-from hybrid_ssm.evaluation.held_out import HeldOut
 from hybrid_ssm.evaluation.plots import plot_bars, save_figure
-from hybrid_ssm.evaluation.report import (
+from hybrid_ssm.files import write_text
+from hybrid_ssm.tasks.inversion.crossval.folds import cross_validate
+from hybrid_ssm.tasks.inversion.crossval.held_out import HeldOut
+from hybrid_ssm.tasks.inversion.crossval.report import (
     COMPARISON_COLUMNS,
     Rows,
     comparison_cells,
@@ -23,7 +22,8 @@ from hybrid_ssm.evaluation.report import (
     write_csv,
     write_report,
 )
-from hybrid_ssm.files import write_text
+from hybrid_ssm.training.config import read_config
+from hybrid_ssm.training.run import Run
 
 Cell = tuple[int, float, str]  # states per phone, 0 for the GLDS; alpha, 0 for ML; method
 

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 
 import hybrid_ssm as hs
-from hybrid_ssm.cli.tables import format_table
 from hybrid_ssm.data.batches import collate
-from hybrid_ssm.data.linear_simulation import GUESS, TRUTH, LinearSimulation
+from hybrid_ssm.data.series.simulation import GUESS, TRUTH, LinearSimulation
+from hybrid_ssm.evaluation.tables import format_table
 
 # Each case's data, and the options of `fit_linear` for it.
 CASES = {

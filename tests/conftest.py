@@ -51,7 +51,7 @@ def instruction_set(request, monkeypatch):
 @pytest.fixture(scope="session")
 def corpus(tmp_path_factory):
     """Twenty generated utterances, toy_001 to toy_020. Copy the folder before changing it."""
-    from hybrid_ssm.data.toy_speech import write_corpus
+    from hybrid_ssm.data.ema.toy_speech import write_corpus
 
     folder = tmp_path_factory.mktemp("corpus")
     write_corpus(folder, utterances=20, phones=8)

@@ -14,9 +14,8 @@ from pathlib import Path
 
 import pytest
 
-import hybrid_ssm.systems
-from hybrid_ssm.cli import fit
-from hybrid_ssm.systems.base import System
+from hybrid_ssm.training import fit
+from hybrid_ssm.training.system import System
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -36,8 +35,7 @@ def commands(block):
 def test_examples(page, corpus, command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(System, "board", None)
-    systems = [*hybrid_ssm.systems.__path__, str(tmp_path / "hybrid_ssm/systems")]
-    monkeypatch.setattr(hybrid_ssm.systems, "__path__", systems)
+    monkeypatch.syspath_prepend(tmp_path)
     shutil.copytree(corpus, "corpus")
     shutil.copy(corpus / "toy_001.wav", "speech.wav")
     names = {}

@@ -16,13 +16,13 @@ import numpy as np
 import torch
 
 from benchmarks.inversion import classical, networks
-from hybrid_ssm.cli.config import read_config
-from hybrid_ssm.cli.fit import train
-from hybrid_ssm.cli.run import Run
-from hybrid_ssm.cli.tables import format_table
 from hybrid_ssm.data.batches import Item
 from hybrid_ssm.evaluation.metrics import TrajectoryError
+from hybrid_ssm.evaluation.tables import format_table
 from hybrid_ssm.files import write_text
+from hybrid_ssm.training.config import read_config
+from hybrid_ssm.training.fit import train
+from hybrid_ssm.training.run import Run
 
 CLASSICAL = {"ridge": classical.ridge, "gmm-mlpg": classical.gmm_mlpg}
 METHODS = [*CLASSICAL, networks.BLSTM.name, networks.Ablation.name, "hybrid"]

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import gelu, pad
 
-from hybrid_ssm.nn.encoder import Dropout, keep_all
-from hybrid_ssm.nn.hybrid import HybridNetwork
-from hybrid_ssm.systems.hybrid import Hybrid
+from hybrid_ssm.tasks.inversion.hybrid.encoder import Dropout, keep_all
+from hybrid_ssm.tasks.inversion.hybrid.network import HybridNetwork
+from hybrid_ssm.tasks.inversion.hybrid.system import Hybrid
 
 Moments = tuple[Tensor, Tensor]
 

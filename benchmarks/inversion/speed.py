@@ -9,8 +9,8 @@ import torch
 
 import hybrid_ssm as hs
 from benchmarks.speed.race import Race, Runner
-from hybrid_ssm.inference.chains import Chains, fuse
 from hybrid_ssm.native import Backend
+from hybrid_ssm.tasks.inversion.hybrid.chains import Chains, fuse
 
 
 def gradient(parts: torch.Tensor, backend: Backend) -> torch.Tensor:

@@ -11,8 +11,8 @@ from scipy.signal import resample_poly
 import hybrid_ssm as hs
 from benchmarks.scale.processes import measured
 from hybrid_ssm.data.folders import AUDIO, find_files
-from hybrid_ssm.formats.audio import read_audio
-from hybrid_ssm.formats.raw import RAW_RATES, read_any_audio
+from hybrid_ssm.formats.audio.raw import RAW_RATES, read_any_audio
+from hybrid_ssm.formats.audio.reader import read_audio
 
 RATE = 16000
 

@@ -23,10 +23,6 @@ def measured(*arguments: object) -> Cost:
 
 def forked(*arguments: object) -> int:
     """Start ``hybrid-ssm`` in a copy of this process, which spares the imports. Returns its id."""
-    import hybrid_ssm.cli.fit
-    import hybrid_ssm.data.mocha
-    import hybrid_ssm.evaluation.plots
-    import hybrid_ssm.systems.jmls  # noqa: F401
     from hybrid_ssm.cli.main import main
 
     sys.stdout.flush()

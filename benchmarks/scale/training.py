@@ -12,7 +12,7 @@ import soundfile
 
 from benchmarks.scale.processes import forked, measured
 from hybrid_ssm.data.folders import find_recordings
-from hybrid_ssm.formats.audio import read_original
+from hybrid_ssm.formats.audio.reader import read_original
 
 LAST = "checkpoints/last.ckpt"
 
@@ -68,7 +68,7 @@ def growth(train: list[str], root: Path, folder: Path) -> bool:
 
 
 def _checkpoint(run: Path) -> dict:
-    from hybrid_ssm.systems.checkpoint import read_checkpoint
+    from hybrid_ssm.training.checkpoint import read_checkpoint
 
     return read_checkpoint(run / LAST)
 

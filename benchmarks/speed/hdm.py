@@ -9,12 +9,12 @@ import numpy as np
 
 from benchmarks.speed.race import Race, Runner
 from hybrid_ssm.data.batches import collate
-from hybrid_ssm.data.hdm import HDMDataModule
-from hybrid_ssm.inference.hidden_dynamics import HiddenDynamics
-from hybrid_ssm.learning.hdm_jacobian import MOST_PHI, flatten
-from hybrid_ssm.learning.parameter_ekf import absorb
+from hybrid_ssm.data.hdm.datamodule import HDMDataModule
 from hybrid_ssm.settings import plain
-from hybrid_ssm.systems.hdm_ekf import HDMEKF
+from hybrid_ssm.tasks.hdm.hidden_dynamics import HiddenDynamics
+from hybrid_ssm.tasks.hdm.jacobian import MOST_PHI, flatten
+from hybrid_ssm.tasks.hdm.learners.ekf import HDMEKF
+from hybrid_ssm.tasks.hdm.learners.parameter_ekf import absorb
 
 
 def races() -> Iterator[Race]:

@@ -26,10 +26,10 @@ def main(arguments: list[str]) -> None:
     import numpy as np
     import torch
 
-    from hybrid_ssm.evaluation.speech_quality import SpeechQuality
-    from hybrid_ssm.formats.audio import read_audio, read_original, write_audio
-    from hybrid_ssm.systems.checkpoint import load
-    from hybrid_ssm.systems.codec import Codec
+    from hybrid_ssm.formats.audio.reader import read_audio, read_original, write_audio
+    from hybrid_ssm.tasks.coding.quality import SpeechQuality
+    from hybrid_ssm.tasks.coding.system import Codec
+    from hybrid_ssm.training.checkpoint import load
 
     codec = load(options.checkpoint)
     if not isinstance(codec, Codec):

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from hybrid_ssm.cli.config import read_config
 from hybrid_ssm.cli.main import command_parser
 from hybrid_ssm.errors import InputError, naming
+from hybrid_ssm.training.config import read_config
 
 
 def main(arguments: list[str]) -> None:
@@ -41,9 +41,13 @@ def main(arguments: list[str]) -> None:
     config = read_config(options.config)
     out = options.out or Path("lightning_logs", Path(options.config).stem, "crossval")
 
-    from hybrid_ssm.cli.folds import cross_validate, finished_methods, read_results
-    from hybrid_ssm.cli.run import Run
-    from hybrid_ssm.evaluation.report import write_report
+    from hybrid_ssm.tasks.inversion.crossval.folds import (
+        cross_validate,
+        finished_methods,
+        read_results,
+    )
+    from hybrid_ssm.tasks.inversion.crossval.report import write_report
+    from hybrid_ssm.training.run import Run
 
     earlier = finished_methods(options.against) if options.against else []
     if options.against and not earlier:

@@ -25,8 +25,8 @@ def main(arguments: list[str]) -> None:
     import numpy as np
 
     from hybrid_ssm.features.etsi import KIND, PERIOD
-    from hybrid_ssm.formats.htk import write_htk
-    from hybrid_ssm.systems.checkpoint import load
+    from hybrid_ssm.formats.tables.htk import write_htk
+    from hybrid_ssm.training.checkpoint import load
 
     system: Any = load(options.checkpoint)
     if not hasattr(system, "enhance"):

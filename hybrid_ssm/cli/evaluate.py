@@ -27,9 +27,9 @@ def main(arguments: list[str]) -> None:
     if options.out and options.out.exists():
         raise InputError(f"{options.out}: exists already")
 
-    from hybrid_ssm.cli.run import Run
-    from hybrid_ssm.cli.tables import score_table
-    from hybrid_ssm.systems.checkpoint import load, read_checkpoint, restore
+    from hybrid_ssm.evaluation.tables import score_table
+    from hybrid_ssm.training.checkpoint import load, read_checkpoint, restore
+    from hybrid_ssm.training.run import Run
 
     trained = load(options.checkpoint)
     settings, elsewhere = _corpus(trained.data, options.root)

@@ -28,7 +28,7 @@ def main(arguments: list[str]) -> None:
 
     from hybrid_ssm.cli.inspect_corpus import describe_corpus
     from hybrid_ssm.cli.inspect_file import describe_file
-    from hybrid_ssm.formats.articulography import Articulograph
+    from hybrid_ssm.formats.articulography.reader import Articulograph
 
     names = options.names and re.findall(r"[^\s,'\"\[\]]+", options.names)
     articulograph, failed = Articulograph(options.unit, options.rate, names), False

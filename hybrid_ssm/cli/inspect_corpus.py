@@ -10,13 +10,13 @@ import numpy as np
 from tqdm import tqdm
 
 from hybrid_ssm.cli.inspect_file import audio_faults, read_sound
-from hybrid_ssm.cli.tables import format_table
+from hybrid_ssm.data.ema.shifts import describe_shifts, find_shifts, mean_position
 from hybrid_ssm.data.folders import Recording, find_files, find_recordings
-from hybrid_ssm.data.shifts import describe_shifts, find_shifts, mean_position
 from hybrid_ssm.errors import InputError, naming
-from hybrid_ssm.formats.articulography import Articulation, Articulograph, read_articulation
-from hybrid_ssm.formats.labels import read_labels
-from hybrid_ssm.formats.raw import RAW_RATES
+from hybrid_ssm.evaluation.tables import format_table
+from hybrid_ssm.formats.articulography.reader import Articulation, Articulograph, read_articulation
+from hybrid_ssm.formats.audio.raw import RAW_RATES
+from hybrid_ssm.formats.labels.reader import read_labels
 
 _NOTABLE, _REFUSED = 0.05, 0.5  # seconds of difference in length; the second is training's default
 

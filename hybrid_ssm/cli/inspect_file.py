@@ -7,22 +7,23 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from hybrid_ssm.cli.tables import format_table
 from hybrid_ssm.data.folders import LABELS
 from hybrid_ssm.errors import InputError, naming
+from hybrid_ssm.evaluation.tables import format_table
 from hybrid_ssm.files import read_bytes
-from hybrid_ssm.formats import carstens, matlab
-from hybrid_ssm.formats.articulography import Articulograph, parse_columns, read_articulation
-from hybrid_ssm.formats.audio import read_original
-from hybrid_ssm.formats.est import is_est
-from hybrid_ssm.formats.htk import is_htk, read_htk
-from hybrid_ssm.formats.labels import read_labels
-from hybrid_ssm.formats.matrices import NPY_SIGNATURE, read_npz
-from hybrid_ssm.formats.mlf import is_mlf, read_mlf
-from hybrid_ssm.formats.mview import Mview
-from hybrid_ssm.formats.raw import RAW_RATES, read_any_audio
-from hybrid_ssm.formats.text import LARGEST_TEXT, decode
-from hybrid_ssm.formats.textgrid import is_textgrid
+from hybrid_ssm.formats.articulography import carstens
+from hybrid_ssm.formats.articulography.mview import Mview
+from hybrid_ssm.formats.articulography.reader import Articulograph, parse_columns, read_articulation
+from hybrid_ssm.formats.audio.raw import RAW_RATES, read_any_audio
+from hybrid_ssm.formats.audio.reader import read_original
+from hybrid_ssm.formats.labels.mlf import is_mlf, read_mlf
+from hybrid_ssm.formats.labels.reader import read_labels
+from hybrid_ssm.formats.labels.textgrid import is_textgrid
+from hybrid_ssm.formats.tables import matlab
+from hybrid_ssm.formats.tables.est import is_est
+from hybrid_ssm.formats.tables.htk import is_htk, read_htk
+from hybrid_ssm.formats.tables.matrices import NPY_SIGNATURE, read_npz
+from hybrid_ssm.text import LARGEST_TEXT, decode
 
 _CONTAINERS = (
     b"RIFF",
@@ -173,7 +174,7 @@ def _arrays(path: Path) -> Iterator[str]:
 
 
 def _checkpoint(path: Path) -> Iterator[str]:
-    from hybrid_ssm.systems.checkpoint import load
+    from hybrid_ssm.training.checkpoint import load
 
     system = load(path)
     yield f"checkpoint of a {system.name} model"

@@ -25,7 +25,7 @@ def main(arguments: list[str]) -> None:
     options = parser.parse_args(arguments)
 
     from hybrid_ssm.data.folders import find_labels
-    from hybrid_ssm.systems.checkpoint import load
+    from hybrid_ssm.training.checkpoint import load
 
     system = load(options.checkpoint)
     invert = getattr(system, "invert", None)

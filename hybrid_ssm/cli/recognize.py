@@ -20,7 +20,7 @@ def main(arguments: list[str]) -> None:
     parser.add_argument("--enhancer", type=Path, metavar="CKPT", help="clean the features first")
     options = parser.parse_args(arguments)
 
-    from hybrid_ssm.systems.checkpoint import load
+    from hybrid_ssm.training.checkpoint import load
 
     system: Any = load(options.checkpoint)
     if not hasattr(system, "recognize"):

@@ -5,12 +5,12 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from hybrid_ssm.cli.config import read_config, shipped_configs
 from hybrid_ssm.cli.main import command_parser
 from hybrid_ssm.errors import InputError
+from hybrid_ssm.training.config import read_config, shipped_configs
+from hybrid_ssm.training.folder import CHECKPOINT
 
 DEFAULT_CONFIG = "hdm_gauss_newton"
-CHECKPOINT = Path("checkpoints", "last.ckpt")  # in a run's folder
 
 
 def main(arguments: list[str]) -> None:
@@ -42,8 +42,8 @@ def main(arguments: list[str]) -> None:
         config = _resumed(options, config)
     config = config or read_config(DEFAULT_CONFIG)
 
-    from hybrid_ssm.cli.fit import train
-    from hybrid_ssm.cli.run import Run
+    from hybrid_ssm.training.fit import train
+    from hybrid_ssm.training.run import Run
 
     name = options.config or (config["system"] if options.resume else DEFAULT_CONFIG)
     train(Run("train", config, [*rest, *helps]), Path(name).stem, options.out, options.resume)
@@ -63,7 +63,7 @@ def _resumed(options: Namespace, config: dict[str, Any] | None) -> dict[str, Any
     if in_run and config and options.out and options.out.resolve() == folder.resolve():
         return config  # one command both starts a job and restarts it
 
-    from hybrid_ssm.systems.checkpoint import read_checkpoint
+    from hybrid_ssm.training.checkpoint import read_checkpoint
 
     saved = read_checkpoint(options.resume).get("config")
     config = config or saved

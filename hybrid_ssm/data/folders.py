@@ -12,10 +12,10 @@ from pathlib import Path
 
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.files import read_bytes
-from hybrid_ssm.formats.articulography import parse_columns
-from hybrid_ssm.formats.matlab import parse_matlab
-from hybrid_ssm.formats.mlf import read_mlf
-from hybrid_ssm.formats.mview import Mview
+from hybrid_ssm.formats.articulography.mview import Mview
+from hybrid_ssm.formats.articulography.reader import parse_columns
+from hybrid_ssm.formats.labels.mlf import read_mlf
+from hybrid_ssm.formats.tables.matlab import parse_matlab
 
 # Where files of one stem compete, the earlier suffix wins.
 AUDIO = (".wav", ".flac", ".sph", ".aif", ".aiff", ".ogg", ".mp3")

@@ -11,9 +11,9 @@ from scipy import fft, linalg, signal
 
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.features.mfcc import mel
-from hybrid_ssm.formats.audio import Audio, read_audio
-from hybrid_ssm.formats.htk import Parameters, is_htk, read_htk
-from hybrid_ssm.formats.raw import ByteOrder, read_any_audio
+from hybrid_ssm.formats.audio.raw import ByteOrder, read_any_audio
+from hybrid_ssm.formats.audio.reader import Audio, read_audio
+from hybrid_ssm.formats.tables.htk import Parameters, is_htk, read_htk
 from hybrid_ssm.settings import require
 
 KIND, PERIOD = "MFCC_E_0", 0.01  # of the features, as HTK names them

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hybrid_ssm.errors import InputError
-from hybrid_ssm.formats.labels import Segment
+from hybrid_ssm.formats.labels.reader import Segment
 
 UNALIGNED = -1  # the phone of every frame, for a transcription without times
 _OVERRUN = 0.1  # seconds by which labels may outlast the centre of the last frame

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from hybrid_ssm.files import atomic_write
-from hybrid_ssm.formats.est import write_est
-from hybrid_ssm.formats.table import as_text
+from hybrid_ssm.formats.tables.est import write_est
+from hybrid_ssm.formats.tables.table import as_text
 from hybrid_ssm.settings import require
 
 

@@ -7,16 +7,17 @@ from torch import Tensor
 
 from hybrid_ssm import native
 from hybrid_ssm.errors import NumericalError
-from hybrid_ssm.inference import logarithms, mixture
+from hybrid_ssm.inference import logarithms
 from hybrid_ssm.inference.arguments import Frames, require_count
 from hybrid_ssm.inference.gaussian import Affine, Gaussian, occurs, predict
-from hybrid_ssm.inference.kalman import kalman_filter
+from hybrid_ssm.inference.linear.kalman import kalman_filter
 from hybrid_ssm.inference.models import LinearGaussian, Switching, expect_model
-from hybrid_ssm.inference.nonlinear import NonlinearGaussian
+from hybrid_ssm.inference.nonlinear.model import NonlinearGaussian
+from hybrid_ssm.inference.nonlinear.sigma_points import SigmaPoints
+from hybrid_ssm.inference.nonlinear.unscented import unscented_filter
 from hybrid_ssm.inference.posterior import Mixture
-from hybrid_ssm.inference.sigma_points import SigmaPoints
-from hybrid_ssm.inference.switching import imm_filter
-from hybrid_ssm.inference.unscented import unscented_filter
+from hybrid_ssm.inference.switching import mixture
+from hybrid_ssm.inference.switching.filters import imm_filter
 
 
 class Forecast(NamedTuple):

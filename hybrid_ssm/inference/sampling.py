@@ -8,7 +8,7 @@ from torch import Tensor
 from hybrid_ssm.inference.arguments import Frames, require_count
 from hybrid_ssm.inference.gaussian import root
 from hybrid_ssm.inference.models import PRIOR, SHAPES, LinearGaussian, Switching, expect_model
-from hybrid_ssm.inference.nonlinear import NonlinearGaussian
+from hybrid_ssm.inference.nonlinear.model import NonlinearGaussian
 
 
 class Sample(NamedTuple):

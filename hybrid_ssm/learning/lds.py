@@ -14,9 +14,9 @@ from torch.nn.functional import pad
 
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.inference.arguments import Frames, as_tensor, require_count
-from hybrid_ssm.inference.decomposition import Blocks, decomposition_smoother
 from hybrid_ssm.inference.gaussian import Affine, eye_like, innovate, matvec, solve_semidefinite
-from hybrid_ssm.inference.kalman import kalman_smoother
+from hybrid_ssm.inference.linear.decomposition import Blocks, decomposition_smoother
+from hybrid_ssm.inference.linear.kalman import kalman_smoother
 from hybrid_ssm.inference.models import SHAPES, LinearGaussian, expand, expect_model, read_regimes
 from hybrid_ssm.inference.posterior import Posterior
 from hybrid_ssm.learning import regression

@@ -9,11 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from hybrid_ssm.errors import InputError
-from hybrid_ssm.inference import logarithms, mixture
+from hybrid_ssm.inference import logarithms
 from hybrid_ssm.inference.arguments import Frames, as_tensor
-from hybrid_ssm.inference.extended import extended_filter, extended_smoother, tangent
 from hybrid_ssm.inference.gaussian import Affine, Gaussian, predict
-from hybrid_ssm.inference.kalman import kalman_filter, kalman_smoother
+from hybrid_ssm.inference.linear.kalman import kalman_filter, kalman_smoother
 from hybrid_ssm.inference.models import (
     PRIOR,
     LinearGaussian,
@@ -22,11 +21,13 @@ from hybrid_ssm.inference.models import (
     expect_model,
     shaped,
 )
-from hybrid_ssm.inference.nonlinear import Fit, NonlinearGaussian, as_inputs
+from hybrid_ssm.inference.nonlinear.extended import extended_filter, extended_smoother, tangent
+from hybrid_ssm.inference.nonlinear.model import Fit, NonlinearGaussian, as_inputs
+from hybrid_ssm.inference.nonlinear.sigma_points import SigmaPoints
+from hybrid_ssm.inference.nonlinear.unscented import unscented_filter, unscented_smoother
 from hybrid_ssm.inference.posterior import Mixture, Posterior
-from hybrid_ssm.inference.sigma_points import SigmaPoints
-from hybrid_ssm.inference.switching import imm_filter, imm_smoother
-from hybrid_ssm.inference.unscented import unscented_filter, unscented_smoother
+from hybrid_ssm.inference.switching import mixture
+from hybrid_ssm.inference.switching.filters import imm_filter, imm_smoother
 from hybrid_ssm.settings import suggestion
 
 State = Gaussian | Mixture

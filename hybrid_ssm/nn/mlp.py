@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from hybrid_ssm.inference.arguments import Frames, refuse
 from hybrid_ssm.inference.gaussian import occurs
-from hybrid_ssm.inference.network import Network, native_pass
+from hybrid_ssm.inference.nonlinear.network import Network, native_pass
 from hybrid_ssm.inference.posterior import Posterior
 from hybrid_ssm.settings import require
 

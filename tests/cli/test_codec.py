@@ -6,7 +6,7 @@ import soundfile
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from hybrid_ssm.cli.main import main
-from tests.codec_cases import DECODERS, snr, speech
+from tests.tasks.coding.cases import DECODERS, snr, speech
 
 SAMPLES = speech(seed=100)[0]
 

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import hybrid_ssm as hs
-from hybrid_ssm.cli.folds import read_results
-from hybrid_ssm.data.toy_speech import write_corpus
-from hybrid_ssm.formats.labels import read_labels
-from hybrid_ssm.systems.jmls import JMLS
-from tests.jmls_cases import rmse, truth
+from hybrid_ssm.data.ema.toy_speech import write_corpus
+from hybrid_ssm.formats.labels.reader import read_labels
+from hybrid_ssm.tasks.inversion.crossval.folds import read_results
+from hybrid_ssm.tasks.inversion.jmls.system import JMLS
+from tests.tasks.inversion.jmls.cases import rmse, truth
 
 
 @pytest.fixture

@@ -10,8 +10,8 @@ import torch
 
 import hybrid_ssm as hs
 from hybrid_ssm.cli.main import main
-from hybrid_ssm.systems.base import System
-from hybrid_ssm.systems.em import EMSystem
+from hybrid_ssm.training.em import EMSystem
+from hybrid_ssm.training.system import System
 
 resource = pytest.importorskip("resource", reason="needs fork and signals")
 

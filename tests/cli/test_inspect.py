@@ -3,7 +3,7 @@ import shutil
 import numpy as np
 import pytest
 
-from hybrid_ssm.formats.est import parse_est, write_est
+from hybrid_ssm.formats.tables.est import parse_est, write_est
 
 
 def rewrite(path, change):

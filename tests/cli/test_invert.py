@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import hybrid_ssm as hs
-from hybrid_ssm.data.toy_speech import CHANNELS
-from tests.jmls_cases import rmse, trained, truth
+from hybrid_ssm.data.ema.toy_speech import CHANNELS
+from tests.tasks.inversion.jmls.cases import rmse, trained, truth
 
 STEMS = ["toy_010", "toy_020"]
 

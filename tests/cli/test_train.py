@@ -12,9 +12,9 @@ import torch
 import yaml
 
 import hybrid_ssm as hs
-from hybrid_ssm.cli.config import read_config
 from hybrid_ssm.cli.main import main
-from hybrid_ssm.systems.base import System
+from hybrid_ssm.training.config import read_config
+from hybrid_ssm.training.system import System
 
 LAST = "checkpoints/last.ckpt"
 CONFIG = "system: jmls\ndatamodule: mocha\nmodel:\n  modes: 2\ntrainer:\n  max_epochs: 1\n"

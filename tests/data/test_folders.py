@@ -2,7 +2,7 @@ import pytest
 
 from hybrid_ssm.data.folders import find_recordings
 from hybrid_ssm.errors import InputError
-from hybrid_ssm.formats.labels import read_labels
+from hybrid_ssm.formats.labels.reader import read_labels
 from tests.formats import samples
 
 

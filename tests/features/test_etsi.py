@@ -4,8 +4,8 @@ import pytest
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.features import etsi
 from hybrid_ssm.features.etsi import ETSI, STANDARD, audible
-from hybrid_ssm.formats.htk import read_htk, write_htk
-from tests.digits import hiss, speak
+from hybrid_ssm.formats.tables.htk import read_htk, write_htk
+from tests.tasks.robust_asr.digits import hiss, speak
 
 
 @pytest.mark.parametrize("kilohertz", [8, 16])

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.features.mixing import active_level, g712, mix
-from tests.digits import hiss
+from tests.tasks.robust_asr.digits import hiss
 
 TONE = 0.05 * np.sin(np.arange(40000) * np.pi / 4)
 

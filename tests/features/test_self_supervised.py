@@ -7,7 +7,7 @@ import torch
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.features import self_supervised
 from hybrid_ssm.features.self_supervised import Embedding, SelfSupervised
-from hybrid_ssm.formats.audio import read_audio
+from hybrid_ssm.formats.audio.reader import read_audio
 from tests.tiny._hybrid import write_speech_model
 
 transformers = pytest.importorskip("transformers")

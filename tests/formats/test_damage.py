@@ -13,12 +13,13 @@ import numpy as np
 import pytest
 import soundfile
 
-from hybrid_ssm.cli.config import read_config, shipped_configs
+from hybrid_ssm import text
 from hybrid_ssm.cli.inspect_file import describe_file
 from hybrid_ssm.errors import InputError
-from hybrid_ssm.formats import matlab, matrices, text
-from hybrid_ssm.formats.articulography import Articulograph
-from hybrid_ssm.formats.matrices import read_npz
+from hybrid_ssm.formats.articulography.reader import Articulograph
+from hybrid_ssm.formats.tables import matlab, matrices
+from hybrid_ssm.formats.tables.matrices import read_npz
+from hybrid_ssm.training.config import read_config, shipped_configs
 from tests.formats import samples
 
 ROUNDS = int(os.environ.get("HYBRID_SSM_FUZZ", 60))

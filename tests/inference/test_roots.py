@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 import hybrid_ssm as hs
 from hybrid_ssm.inference.arguments import Frames
 from hybrid_ssm.inference.gaussian import root
+from tests.inference.linear.test_kalman import tracker
 from tests.inference.oracle import close, eye, randn
-from tests.inference.test_kalman import tracker
 
 
 @given(n=st.integers(1, 7), rank=st.integers(0, 7), decades=st.integers(0, 8))

@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 import hybrid_ssm as hs
+from tests.inference.nonlinear.test_model import pendulum
 from tests.inference.oracle import (
     close,
     eye,
@@ -16,7 +17,6 @@ from tests.inference.oracle import (
     random_switching,
     with_gaps,
 )
-from tests.inference.test_nonlinear import pendulum
 
 FAMILIES = {
     "kalman": (hs.nn.KalmanCell, partial(random_model, m=3)),

@@ -8,16 +8,16 @@ from importlib import import_module
 from pathlib import Path
 
 import hybrid_ssm as hs
-from hybrid_ssm.cli.config import read_config, shipped_configs
 from hybrid_ssm.cli.main import COMMANDS, main
-from hybrid_ssm.cli.run import Run
+from hybrid_ssm.training.config import read_config, shipped_configs
+from hybrid_ssm.training.run import Run
 
 RECORD = Path(__file__).with_name("interface.txt")
 
 # The methods of exported classes, and of the objects that `load` and those methods return.
 METHODS = {
     "inference.models.LinearGaussian": "along",
-    "inference.modulated.MarkovModulated": "from_predictors",
+    "inference.markov.modulated.MarkovModulated": "from_predictors",
     "nn.KalmanCell": "forward",
     "nn.ExtendedKalmanCell": "forward",
     "nn.UnscentedKalmanCell": "forward",
@@ -26,16 +26,16 @@ METHODS = {
     "nn.MLPObservation": "forward linearise",
     "nn.TargetDirectedDynamics": "forward phi matrices assign",
     "formats.track.Track": "save",
-    "systems.jmls.JMLS": "invert",
-    "systems.phone_jmls.PhoneJMLS": "invert",
-    "systems.hybrid.Hybrid": "invert stream latency",
-    "systems.stream.Stream": "push finish",
-    "systems.hdm.HDM": "invert align rank dynamics observation",
-    "systems.lds.LDS": "model",
-    "systems.enhancer.Enhancer": "enhance",
-    "systems.digit_recognizer.DigitRecognizer": "recognize",
-    "systems.codec.Codec": "encode decode estimate_channel",
-    "systems.message.Message": "through",
+    "tasks.inversion.jmls.system.JMLS": "invert",
+    "tasks.inversion.jmls.phone_system.PhoneJMLS": "invert",
+    "tasks.inversion.hybrid.system.Hybrid": "invert stream latency",
+    "tasks.inversion.hybrid.stream.Stream": "push finish",
+    "tasks.hdm.system.HDM": "invert align rank dynamics observation",
+    "tasks.lds.system.LDS": "model",
+    "tasks.robust_asr.enhancement.system.Enhancer": "enhance",
+    "tasks.robust_asr.recognition.system.DigitRecognizer": "recognize",
+    "tasks.coding.system.Codec": "encode decode estimate_channel",
+    "tasks.coding.message.Message": "through",
 }
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import hybrid_ssm as hs
-from hybrid_ssm.systems.base import FORMAT_VERSION, System
+from hybrid_ssm.training.system import FORMAT_VERSION, System
 
 HERE = Path(__file__).parent
 RUNS = sorted(HERE.glob("format_*/*"))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hybrid_ssm.data.toy_speech import write_corpus
+from hybrid_ssm.data.ema.toy_speech import write_corpus
 
 
 def speech_arguments(folder):

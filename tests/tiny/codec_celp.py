@@ -1,4 +1,4 @@
-from tests.codec_cases import tiny_arguments, tiny_outputs
+from tests.tasks.coding.cases import tiny_arguments, tiny_outputs
 
 
 def arguments(folder):

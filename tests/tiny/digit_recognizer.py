@@ -1,6 +1,6 @@
 import numpy as np
 
-from tests.digits import speak, write_digits
+from tests.tasks.robust_asr.digits import speak, write_digits
 
 
 def arguments(folder):

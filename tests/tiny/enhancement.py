@@ -1,4 +1,4 @@
-from tests.digits import hiss, speak, write_digits
+from tests.tasks.robust_asr.digits import hiss, speak, write_digits
 
 
 def arguments(folder):

@@ -1,4 +1,4 @@
-from hybrid_ssm.data.toy_speech import write_corpus
+from hybrid_ssm.data.ema.toy_speech import write_corpus
 
 
 def arguments(folder):

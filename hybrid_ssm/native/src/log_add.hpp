@@ -1,4 +1,4 @@
-// The log-add observation in every lane, as an affine map of the speech: the twin of nn/log_add.py.
+// The log-add observation in every lane, as an affine map of the speech: the twin of tasks/robust_asr/enhancement/log_add.py.
 #pragma once
 
 #include "gaussian.hpp"

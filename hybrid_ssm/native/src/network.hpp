@@ -1,5 +1,5 @@
 // An MLP with one hidden layer, and the extended Kalman update through it: the twin of
-// inference/network.py.
+// inference/nonlinear/network.py.
 #pragma once
 
 #include "gaussian.hpp"

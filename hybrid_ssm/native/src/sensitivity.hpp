@@ -1,5 +1,5 @@
 // The derivatives of a hidden dynamic model's output in its parameters: the twin of
-// learning/hdm_jacobian.py.
+// tasks/hdm/jacobian.py.
 //
 // The parameters are each network's two layers, then each phone's phi and target. Every parameter
 // feeds one node: a hidden unit, an output or an axis of the state. Its column of the Jacobian is

@@ -1,6 +1,6 @@
 // The Kalman filter and smoother of independent target-directed chains, and their gradients.
 //
-// A lane is one chain, whose state is a position x and a velocity v; inference/chains.py has the
+// A lane is one chain, whose state is a position x and a velocity v; tasks/inversion/hybrid/chains.py has the
 // model. Each step has an adjoint, which turns the gradient `g` by its result into the gradients by
 // its arguments.
 #include "kernel.hpp"

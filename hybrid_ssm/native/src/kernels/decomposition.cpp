@@ -1,4 +1,4 @@
-// The decomposition filter, a sequence per lane: the twin of inference/decomposition.py.
+// The decomposition filter, a sequence per lane: the twin of inference/linear/decomposition.py.
 #include "linear.hpp"
 
 namespace ssm {

@@ -1,5 +1,5 @@
 // The bank of filters that cleans noisy cepstra, a filter per lane: the twin of
-// inference/filter_bank.py. The state stacks the latest frames, and only the first is observed.
+// tasks/robust_asr/enhancement/filter_bank.py. The state stacks the latest frames, and only the first is observed.
 #include "log_add.hpp"
 
 namespace ssm {

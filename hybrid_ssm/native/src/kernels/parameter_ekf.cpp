@@ -1,5 +1,5 @@
 // The extended Kalman filter over a hidden dynamic model's parameters: the twin of
-// learning/parameter_ekf.py.
+// tasks/hdm/learners/parameter_ekf.py.
 //
 // A frame costs one update of rank m to a triangle of the covariance. Neither Jacobian is formed:
 // the step changes only the state's rows, and the output depends on few parameters.

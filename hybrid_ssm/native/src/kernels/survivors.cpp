@@ -1,5 +1,5 @@
 // Viterbi search with an extended Kalman filter on each surviving path, a path per lane: the twin
-// of inference/survivors.py.
+// of tasks/hdm/survivors.py.
 #include "network.hpp"
 
 namespace ssm {

@@ -1,0 +1,68 @@
+"""A plain folder of audio."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from hybrid_ssm.data.base import DataModule
+from hybrid_ssm.data.batches import Item
+from hybrid_ssm.data.cache import Stored, cached, prepare_all
+from hybrid_ssm.data.folders import Recording, find_recordings
+from hybrid_ssm.data.splits import Selection, divide
+from hybrid_ssm.errors import InputError
+from hybrid_ssm.formats.audio.reader import read_audio
+from hybrid_ssm.settings import require
+
+
+class AudioDataModule(DataModule):
+    """A folder of audio files of any rate and format.
+
+    An utterance has ``name``, ``audio`` (its path) and ``features (N,)``, its samples.
+
+    Args:
+        root: the folder, nested or flat.
+        test: patterns for the stems to test on; by default a share of the texts.
+        val: patterns for the stems to validate on; by default a share of the texts.
+        held_out: that share.
+        rate: the sample rate in Hz that audio is converted to.
+        batch_size: utterances in a batch.
+        num_workers: processes that load batches.
+    """
+
+    name = "audio"
+
+    def __init__(
+        self,
+        root: Path | None = None,
+        test: Selection = None,
+        val: Selection = None,
+        held_out: float = 0.1,
+        rate: int = 8000,
+        batch_size: int = 16,
+        num_workers: int = 0,
+    ) -> None:
+        super().__init__(batch_size, num_workers)
+        if root is None:
+            raise InputError("data.root: give a folder of audio files, as --data.root DIR")
+        require(0 <= held_out < 0.5, "held_out", "a share below 0.5", held_out)
+        require(4000 <= rate <= 48000, "rate", "4,000 to 48,000 Hz", rate)
+        self.root, self.rate = Path(root), rate
+        self.test, self.val, self.held_out = test, val, held_out
+
+    def describe(self) -> dict[str, Any]:
+        return {"rate": self.rate}
+
+    def split(self) -> dict[str, Sequence[Item]]:
+        items = prepare_all(self._prepare, find_recordings(self.root)[0])
+        names = [item["name"] for item in items]
+        splits = divide(names, self.test, self.val, self.held_out, bool(self.trained_on))
+        return {split: [items[index] for index in indices] for split, indices in splits.items()}
+
+    def _prepare(self, recording: Recording) -> Stored:
+        return cached(
+            [recording.audio],
+            [self.name, self.rate],
+            lambda: {"features": read_audio(recording.audio, self.rate)},
+            name=recording.name,
+            audio=str(recording.audio),
+        )

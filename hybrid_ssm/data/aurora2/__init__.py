@@ -1,0 +1,5 @@
+"""Strings of digits in noise."""
+
+from hybrid_ssm.lazy import exports
+
+__all__, __getattr__ = exports(__name__, {"datamodule": ["Aurora2DataModule"]})

@@ -1,0 +1,221 @@
+"""Speech with articulography, in the layout of MOCHA-TIMIT."""
+
+import sys
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from lightning.pytorch.utilities import rank_zero_only
+
+from hybrid_ssm.data.base import DataModule
+from hybrid_ssm.data.batches import Item
+from hybrid_ssm.data.cache import Stored, cached, prepare_all
+from hybrid_ssm.data.ema.download import MOCHA_URL, download_mocha
+from hybrid_ssm.data.ema.drift import drift
+from hybrid_ssm.data.ema.shifts import SHIFT_LIMIT, describe_shifts, find_shifts, mean_position
+from hybrid_ssm.data.ema.trajectories import resample
+from hybrid_ssm.data.folders import Recording, find_recordings
+from hybrid_ssm.data.splits import Selection, divide
+from hybrid_ssm.errors import InputError, naming
+from hybrid_ssm.features.mfcc import MFCC
+from hybrid_ssm.features.self_supervised import RATE, Embedding, SelfSupervised
+from hybrid_ssm.formats.articulography.reader import Articulograph, read_articulation
+from hybrid_ssm.formats.audio.reader import read_audio
+from hybrid_ssm.formats.labels.reader import read_labels
+from hybrid_ssm.settings import plain, require
+
+
+class MochaDataModule(DataModule):
+    """A folder of audio files, each with an articulograph recording of the same stem.
+
+    An utterance has ``name``, ``audio`` (its path), ``features (T, D)``, ``positions (T, C)`` in
+    mm with NaN where a coil is lost, ``segments`` and ``labels`` (its phones and their file, or
+    None), and with a self-supervised model ``embedding (T, layers, E)``.
+
+    Args:
+        root: the folder, nested or flat.
+        test: patterns for the stems to test on; by default a share of the texts.
+        val: patterns for the stems to validate on; by default a share of the texts.
+        held_out: that share.
+        channels: the channels to learn, by name; by default all but the reference coils.
+        ema: the unit, rate and channel names, where the files do not tell.
+        front_end: the acoustic features.
+        ssl: a self-supervised model that gives further features.
+        cutoff: positions are low-passed at this frequency, in Hz.
+        shift_limit: move back the coils that sit over this many mm from their usual place in some
+            utterances; 0 leaves them.
+        drift_span: remove the coils' drift, smoothed over this many utterances; 0 leaves it in.
+        max_mismatch: by how many seconds audio and articulography may differ in length.
+        download: fetch this speaker of MOCHA-TIMIT into a folder under ``root``, and use that.
+        download_url: where to fetch it from.
+        batch_size: utterances in a batch.
+        num_workers: processes that load batches.
+    """
+
+    name = "mocha"
+    shuffle = True
+
+    def __init__(
+        self,
+        root: Path | None = None,
+        test: Selection = None,
+        val: Selection = None,
+        held_out: float = 0.1,
+        channels: list[str] | None = None,
+        ema: Articulograph = Articulograph(),
+        front_end: MFCC = MFCC(),
+        ssl: SelfSupervised = SelfSupervised(),
+        cutoff: float = 20.0,
+        shift_limit: float = SHIFT_LIMIT,
+        drift_span: float = 0.0,
+        max_mismatch: float = 0.5,
+        download: Literal["fsew0", "msak0", "maps0"] | None = None,
+        download_url: str = MOCHA_URL,
+        batch_size: int = 16,
+        num_workers: int = 0,
+    ) -> None:
+        super().__init__(batch_size, num_workers)
+        if root is None:
+            raise InputError("data.root: give a folder of audio and .ema files, as --data.root DIR")
+        require(0 <= held_out < 0.5, "held_out", "a share below 0.5", held_out)
+        require(cutoff > 0, "cutoff", "a frequency above 0", cutoff)
+        require(shift_limit >= 0, "shift_limit", "0 or more mm", shift_limit)
+        if ssl.model:
+            require(front_end.rate == RATE, "front_end.rate", f"{RATE} with ssl", front_end.rate)
+        require(drift_span >= 0, "drift_span", "0 or more", drift_span)
+        self.root = Path(root, download or "")
+        self.test, self.val, self.held_out = test, val, held_out
+        self.chosen_channels, self.front_end, self.cutoff = channels, front_end, cutoff
+        self.drift_span, self.max_mismatch = drift_span, max_mismatch
+        self.ema, self.ssl, self.shift_limit = ema, ssl.anchored(), shift_limit
+        self.settings["ssl"] = plain(self.ssl)
+        self.download, self.download_url = download, download_url
+
+    def prepare_data(self) -> None:
+        if self.download:
+            download_mocha(self.download, self.root.parent, self.download_url)
+
+    def describe(self) -> dict[str, Any]:
+        phones = {segment.phone for item in self.utterances for segment in item["segments"] or []}
+        return {
+            "channels": self.channels,
+            "front_end": plain(self.front_end),
+            "ssl": self._ssl,
+            "phones": sorted(phones),
+        }
+
+    @cached_property
+    def channels(self) -> list[str]:
+        """The names of the channels in ``positions``."""
+        if self.trained_on:
+            return self.trained_on["channels"]
+        if self.chosen_channels:
+            return plain(self.chosen_channels)
+        for recording in self._found[0]:
+            try:
+                if recording.articulation:
+                    return read_articulation(recording.articulation, self.ema).moving
+            except InputError:
+                continue  # reported with the other bad files
+        return []
+
+    @cached_property
+    def utterances(self) -> list[Stored]:
+        """The whole corpus, checked, in the order of its names."""
+        recordings, orphans = self._found
+        _ = self.channels, self._ssl
+        return prepare_all(
+            self._prepare, recordings, [f"{p}: no audio of this stem" for p in orphans]
+        )
+
+    def split(self) -> dict[str, Sequence[Item]]:
+        items = self.utterances
+        names = [item["name"] for item in items]
+        splits = divide(names, self.test, self.val, self.held_out, bool(self.trained_on))
+        # No held-out articulography has a say in the offsets, not even in its own.
+        known = splits["train"] or sorted(set(range(len(items))) - set(splits["test"]))
+        offsets = np.zeros_like(self._means)
+        if self.shift_limit:
+            offsets = find_shifts(self._means, self.shift_limit, known)
+            self._tell_of_shifts(names, offsets)
+        if self.drift_span and known:
+            offsets = offsets + drift(self._means - offsets, known, self.drift_span)
+        return {
+            split: [
+                _Shifted(items[i], offsets[i]) if offsets[i].any() else items[i] for i in chosen
+            ]
+            for split, chosen in splits.items()
+        }
+
+    @cached_property
+    def _found(self) -> tuple[list[Recording], list[Path]]:
+        return find_recordings(self.root)
+
+    @cached_property
+    def _means(self) -> np.ndarray:
+        return np.array([mean_position(item["positions"]) for item in self.utterances])
+
+    @cached_property
+    def _ssl(self) -> dict[str, Any] | None:
+        return plain(self.ssl) | self.ssl.describe() if self.ssl.model else None
+
+    @rank_zero_only
+    def _tell_of_shifts(self, names: list[str], offsets: np.ndarray) -> None:
+        findings = {
+            "Shifted coils, moved back as the training files show (data.shift_limit)": offsets,
+            "Shifted coils that no training file accounts for, left as they are": find_shifts(
+                self._means - offsets, self.shift_limit
+            ),
+        }
+        for heading, shifts in findings.items():
+            if lines := describe_shifts(names, self.channels, shifts):
+                print(f"{heading}:", *lines, sep="\n  ", file=sys.stderr)
+
+    def _prepare(self, recording: Recording) -> Stored:
+        audio, articulation = recording.audio, recording.articulation
+        if articulation is None:
+            raise InputError(f"{audio}: no articulography of this stem")
+        positions = [self.ema, self.channels, self.cutoff, self.max_mismatch]
+        return cached(
+            [audio, articulation],
+            [self.name, self.front_end, self._ssl, *positions],
+            lambda: self._compute(audio, articulation),
+            name=recording.name,
+            audio=str(audio),
+            labels=str(recording.labels) if recording.labels else None,
+            segments=read_labels(recording.labels) if recording.labels else None,
+        )
+
+    def _compute(self, audio: Path, articulation: Path) -> dict[str, np.ndarray]:
+        with naming(audio):
+            samples = read_audio(audio, self.front_end.rate)
+            arrays = {"features": self.front_end(samples)}
+            times = self.front_end.times(len(arrays["features"]))
+        with naming(articulation):
+            track = read_articulation(articulation, self.ema)
+            track.check_motion()
+            seconds = len(samples) / self.front_end.rate
+            if abs(track.times[-1] - seconds) > self.max_mismatch:
+                raise InputError(
+                    f"it lasts {track.times[-1]:.2f} s but its audio {seconds:.2f} s; "
+                    "if they do start together, raise data.max_mismatch"
+                )
+            arrays["positions"] = resample(track, self.channels, times, self.cutoff)
+        if self.ssl.model:
+            with naming(audio):
+                arrays["embedding"] = Embedding(self.ssl, samples, times)[:]
+        return arrays
+
+
+class _Shifted(Stored):
+    """An utterance with an offset taken from its positions."""
+
+    def __init__(self, item: Stored, offset: np.ndarray) -> None:
+        super().__init__(item.path, **item.extras)
+        self.offset = offset
+
+    def __getitem__(self, key: str) -> Any:
+        value = super().__getitem__(key)
+        return value - self.offset if key == "positions" else value

@@ -1,0 +1,41 @@
+"""From an articulograph's samples to one position for each acoustic frame."""
+
+import numpy as np
+from scipy import signal
+
+from hybrid_ssm.errors import InputError
+from hybrid_ssm.formats.articulography.reader import Articulation
+from hybrid_ssm.settings import suggestion
+
+_LONGEST_BRIDGE = 0.05  # seconds of dropout that a straight line may stand in for
+
+
+def resample(
+    track: Articulation, channels: list[str], times: np.ndarray, cutoff: float
+) -> np.ndarray:
+    """The named channels, low-passed at ``cutoff`` Hz, at ``times (T,)``: ``(T, channels)``.
+
+    A channel is NaN where the recording has ended, and in its own long dropouts.
+    """
+    columns = [name.casefold() for name in track.channels]
+    for name in channels:
+        if name.casefold() not in columns:
+            raise InputError(f"it has no channel {name!r}; {suggestion(name, track.channels)}")
+    raw = track.positions[:, [columns.index(name.casefold()) for name in channels]]
+    present = ~np.isnan(raw)
+    bridged = np.zeros_like(raw)
+    known = np.zeros((len(times), len(channels)), bool)
+    period = 1 / track.rate
+    for c in np.flatnonzero(present.any(0)):
+        seen = track.times[present[:, c]]
+        bridged[:, c] = np.interp(track.times, seen, raw[present[:, c], c])
+        after = np.searchsorted(seen, times).clip(0, len(seen) - 1)
+        gap = seen[after] - seen[(after - 1).clip(0)]
+        inside = (times >= seen[0] - period) & (times <= seen[-1] + period)
+        known[:, c] = inside & (gap <= _LONGEST_BRIDGE + period)
+    if cutoff < 0.5 / period:
+        low_pass = signal.butter(4, cutoff, fs=1 / period, output="sos")
+        reach = min(len(raw) - 1, round(3 / (cutoff * period)))
+        bridged = signal.sosfiltfilt(low_pass, bridged, axis=0, padlen=reach)
+    sampled = np.column_stack([np.interp(times, track.times, column) for column in bridged.T])
+    return np.where(known, sampled, np.nan)

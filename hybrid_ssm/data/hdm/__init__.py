@@ -1,0 +1,5 @@
+"""Observations with their phones."""
+
+from hybrid_ssm.lazy import exports
+
+__all__, __getattr__ = exports(__name__, {"datamodule": ["HDMDataModule"]})

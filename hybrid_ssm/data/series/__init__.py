@@ -1,0 +1,5 @@
+"""Runs of any time series."""
+
+from hybrid_ssm.lazy import exports
+
+__all__, __getattr__ = exports(__name__, {"datamodule": ["SeriesDataModule"]})

@@ -1,0 +1,112 @@
+"""Runs of any multichannel time series."""
+
+from collections import Counter
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from hybrid_ssm.data.base import DataModule
+from hybrid_ssm.data.batches import Item
+from hybrid_ssm.data.cache import Stored, cached, prepare_all
+from hybrid_ssm.data.folders import find_files
+from hybrid_ssm.data.series.simulation import GUESS, TRUTH, LinearSimulation
+from hybrid_ssm.data.splits import Selection, divide
+from hybrid_ssm.errors import InputError
+from hybrid_ssm.formats.tables.series import read_run, read_runs
+from hybrid_ssm.settings import require
+
+TABLES = (".csv", ".tsv")
+
+
+class SeriesDataModule(DataModule):
+    """Runs with ``name`` and ``features (T, m)``, and perhaps ``states`` and ``regimes``.
+
+    Args:
+        root: a .npz file, a table, or a folder with a table for each run; by default, Deng and
+            Shen's simulation.
+        test: patterns for the runs to test on; by default a share of them. In a .npz file they are
+            named run_0, run_1 and so on.
+        val: patterns for the runs to validate on; by default a share of them.
+        held_out: that share.
+        simulation: what to simulate, when there is no root.
+        batch_size: runs in a batch.
+        num_workers: processes that load batches.
+    """
+
+    name = "series"
+
+    def __init__(
+        self,
+        root: Path | None = None,
+        test: Selection = None,
+        val: Selection = None,
+        held_out: float = 0.1,
+        simulation: LinearSimulation = LinearSimulation(),
+        batch_size: int = 64,
+        num_workers: int = 0,
+    ) -> None:
+        super().__init__(batch_size, num_workers)
+        require(0 <= held_out < 0.5, "held_out", "a share below 0.5", held_out)
+        if root is None and (test or val):
+            raise InputError("data.test and data.val choose among files: give --data.root too")
+        self.root, self.simulation = None if root is None else Path(root), simulation
+        self.test, self.val, self.held_out = test, val, held_out
+
+    def describe(self) -> dict[str, Any]:
+        if self.trained_on:
+            return self.trained_on
+        if self.root is None:
+            layout = {"channels": ["y0", "y1", "y2"], "states": 3 * self.simulation.observed}
+            return layout | {"regimes": 0, "truth": TRUTH, "guess": GUESS}
+        counts = [int(run["regimes"].max()) + 1 for run in self.runs if "regimes" in run]
+        first = self.runs[0]
+        states = first["states"].shape[1] if "states" in first else 0
+        return {"channels": first["channels"], "states": states, "regimes": max(counts, default=0)}
+
+    def split(self) -> dict[str, Sequence[Item]]:
+        if self.root is None:
+            return {**self.simulation.draw()}
+        if self.trained_on and self.trained_on["channels"] != self.runs[0]["channels"]:
+            known, found = (", ".join(each["channels"]) for each in (self.trained_on, self.runs[0]))
+            raise InputError(f"{self.root}: has the channels {found}, but the model has {known}")
+        names = [run["name"] for run in self.runs]
+        splits = divide(names, self.test, self.val, self.held_out, bool(self.trained_on))
+        return {split: [self.runs[index] for index in indices] for split, indices in splits.items()}
+
+    @cached_property
+    def runs(self) -> Sequence[Item]:
+        """Every run under the root, all with the same columns."""
+        assert self.root
+        if self.root.suffix.lower() == ".npz":
+            return [
+                run | {"name": f"run_{b}", "channels": run["channels"].tolist()}
+                for b, run in enumerate(read_runs(self.root))
+            ]
+        single = self.root.is_file() or self.root.suffix.lower() in TABLES
+        paths = [self.root] if single else find_files(self.root, TABLES)
+        if not paths:
+            raise InputError(f"{self.root}: no .csv or .tsv files here")
+        runs = prepare_all(self._prepare, paths)
+        usual = Counter(run["columns"] for run in runs).most_common(1)[0][0]
+        odd = [
+            f"{path}: has the columns {run['columns']}, but others have {usual}"
+            for path, run in zip(paths, runs, strict=True)
+            if run["columns"] != usual
+        ]
+        if odd:
+            raise InputError("\n".join(odd))
+        return runs
+
+    def _prepare(self, path: Path) -> Stored:
+        assert self.root
+        run = cached([path], [self.name], lambda: read_run(path))
+        names = {key: run[key].tolist() for key in ("channels", "state_names") if key in run}
+        columns = [name for group in names.values() for name in group]
+        name = (
+            path.stem
+            if path == self.root
+            else path.relative_to(self.root).with_suffix("").as_posix()
+        )
+        columns += ["regime"] * ("regimes" in run)
+        return Stored(run.path, name=name, columns=", ".join(columns), **names)

@@ -1,0 +1,1 @@
+"""Articulograph recordings."""

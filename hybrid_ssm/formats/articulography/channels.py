@@ -1,0 +1,113 @@
+"""What the names of an articulography file's columns mean."""
+
+import re
+from collections import Counter
+
+import numpy as np
+
+from hybrid_ssm.errors import InputError
+from hybrid_ssm.formats.articulography.columns import Columns
+
+UNITS = {"m": 1000.0, "cm": 10.0, "mm": 1.0, "0.01mm": 0.01, "um": 0.001}  # in mm
+
+MOCHA_CHANNELS = [
+    *("ui_x", "li_x", "ul_x", "ll_x", "tt_x", "ui_y", "li_y", "ul_y", "ll_y", "tt_y"),
+    *("tb_x", "td_x", "v_x", "****", "bn_x", "tb_y", "td_y", "v_y", "****", "bn_y"),
+]
+
+_SECONDS = {"": 1.0, "s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "msec": 1e-3}
+_TIME = re.compile(
+    r"(?i)(?:t|times?|timestamp|zeit|temps|t(?:ie|e)mpo|tijd|)[ _]?(|m?s|m?sec|seconds)"
+)
+_COUNTER = re.compile(r"(?i)frames?|samples?|index|n|no\.?|#|")
+_NO_POSITION = re.compile(r"(?i).*_(phi|theta|rms|extra|std|o[xyz]|newflag)")
+_MNGU0 = re.compile(r".*_p[xyz]")
+# mngu0's _px is sideways, out of the midsagittal plane.
+_REFERENCE = re.compile(r"(?i)(ui|bn|ref|head|nose)_.*|\*+|.*_px")
+
+
+def is_reference(name: str) -> bool:
+    """Whether a channel is left out by default: a reference coil's, or an unused one."""
+    return bool(_REFERENCE.fullmatch(name))
+
+
+def interpret(columns: Columns, names: list[str] | None) -> Columns:
+    """Positions alone under tidy names, with the times and the unit that the names tell.
+
+    ``names`` are the user's: for all the columns, for the positions, or for coils of three.
+    """
+    width = columns.values.shape[1]
+    if names and len(names) == width:
+        columns, names = columns._replace(names=names), None
+    labels = columns.names or _anonymous(columns)
+    split = [_without_unit(label) for label in labels]
+    kept, times = [], columns.times
+    for index, (name, unit) in enumerate(split):
+        time = _TIME.fullmatch(name)
+        if name and time and (scale := _SECONDS.get(unit or time[1].lower())):
+            times = columns.values[:, index] * scale if times is None else times
+        elif not (_COUNTER.fullmatch(name) or _NO_POSITION.fullmatch(name)):
+            kept.append(index)
+    if any(_MNGU0.fullmatch(split[i][0]) for i in kept):
+        kept = [i for i in kept if _MNGU0.fullmatch(split[i][0])]
+    if not kept:
+        raise InputError("it has no column of positions")
+    channels = [_tidy(name) for name in _renamed([split[i][0] for i in kept], names)]
+    for name, count in Counter(channels).items():
+        if count > 1 and name.strip("*"):
+            raise InputError(
+                f"{count} channels are called {name!r}: rename them, or give data.ema.names"
+            )
+    unit = (
+        _stated_unit({split[i][1] for i in kept})
+        or columns.unit
+        or _usual_unit(columns.kind, labels)
+    )
+    return columns._replace(values=columns.values[:, kept], names=channels, times=times, unit=unit)
+
+
+def _anonymous(columns: Columns) -> list[str]:
+    """Names for a bare matrix. A first column that rises in even steps is the time."""
+    steps = np.diff(columns.values[:, 0])
+    even = len(steps) > 2 and steps.min() > 0 and steps.max() <= 2.01 * steps.min()
+    first = ["frame" if (steps == 1).all() else "time"] if even else []
+    return [*first, *(f"ch{i + 1}" for i in range(columns.values.shape[1] - len(first)))]
+
+
+def _without_unit(label: str) -> tuple[str, str]:
+    """``tt_x (mm)``, ``tt_x [mm]`` and ``tt_x_mm`` are ``tt_x`` in ``mm``."""
+    label = " ".join(label.split())
+    match = re.fullmatch(r"(?i)(.+?) ?(?:[(\[](.{1,12})[)\]]|[_/ ]([mcu]m))", label[:200])
+    if not match:
+        return label, ""
+    return match[1], re.sub("[µμ]", "u", match[2] or match[3]).replace(" ", "").lower()
+
+
+def _tidy(name: str) -> str:
+    """``TT X`` and ``Tt.x`` are ``tt_x``. Names without an axis stay as they are."""
+    match = re.fullmatch(r"(?i)(.+)[-_. ]([xyz])", name)
+    return f"{match[1]}_{match[2]}".lower() if match else name
+
+
+def _renamed(channels: list[str], names: list[str] | None) -> list[str]:
+    if not names or len(names) == len(channels):
+        return names or channels
+    if 3 * len(names) == len(channels):
+        return [f"{coil}_{axis}" for coil in names for axis in "xyz"]
+    raise InputError(f"it has {len(channels)} channels, but data.ema.names has {len(names)} names")
+
+
+def _stated_unit(units: set[str]) -> str | None:
+    known = units & UNITS.keys()
+    if len(known) > 1:
+        raise InputError(f"its columns have differing units: {', '.join(sorted(known))}")
+    return known.pop() if known else None
+
+
+def _usual_unit(kind: str, labels: list[str]) -> str:
+    if any(map(_MNGU0.fullmatch, labels)):
+        return "cm"
+    # Angles mark a converted Carstens file, and deviations one of our own.
+    return (
+        "0.01mm" if kind == "EST Track" and not any(map(_NO_POSITION.fullmatch, labels)) else "mm"
+    )

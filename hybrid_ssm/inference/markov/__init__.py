@@ -1,0 +1,1 @@
+"""Markov chains: hidden, seen through noise, or modulating a linear system."""

@@ -1,0 +1,1 @@
+"""Filters and smoothers for models whose dynamics or observation is any function."""

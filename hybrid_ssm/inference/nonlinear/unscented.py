@@ -1,0 +1,63 @@
+"""The unscented filter and smoother: each function is replaced by its fit to sigma points."""
+
+from typing import Any
+
+from hybrid_ssm import native
+from hybrid_ssm.inference.arguments import Frames
+from hybrid_ssm.inference.models import LinearGaussian
+from hybrid_ssm.inference.nonlinear.model import NonlinearGaussian, infer
+from hybrid_ssm.inference.nonlinear.sigma_points import SigmaPoints
+from hybrid_ssm.inference.posterior import Posterior
+
+
+def unscented_filter(
+    model: NonlinearGaussian | LinearGaussian,
+    y: Any,
+    lengths: Any = None,
+    *,
+    alpha: float = 1.0,
+    beta: float = 2.0,
+    kappa: float = 0.0,
+    full_covs: bool = True,
+    square_root: bool = False,
+    backend: native.Backend = None,
+) -> Posterior:
+    """The unscented filter's belief about each frame's state, given the frames up to it.
+
+    The sigma points lie ``alpha * sqrt(n + kappa)`` standard deviations out, and ``beta`` adds to
+    the centre's weight in the covariance. Other arguments as for `kalman_filter`. It runs on torch.
+    """
+    options = {"smoothed": False, "full_covs": full_covs, "square_root": square_root}
+    return _infer(model, y, lengths, SigmaPoints(alpha, beta, kappa), backend, options)
+
+
+def unscented_smoother(
+    model: NonlinearGaussian | LinearGaussian,
+    y: Any,
+    lengths: Any = None,
+    *,
+    alpha: float = 1.0,
+    beta: float = 2.0,
+    kappa: float = 0.0,
+    full_covs: bool = True,
+    lag_one: bool = False,
+    square_root: bool = False,
+    backend: native.Backend = None,
+) -> Posterior:
+    """The belief given the whole sequence. See `unscented_filter` and `kalman_smoother`."""
+    options = {"full_covs": full_covs, "lag_one": lag_one, "square_root": square_root}
+    points = SigmaPoints(alpha, beta, kappa)
+    return _infer(model, y, lengths, points, backend, options | {"smoothed": True})
+
+
+def _infer(
+    model: NonlinearGaussian | LinearGaussian,
+    y: Any,
+    lengths: Any,
+    points: SigmaPoints,
+    backend: native.Backend,
+    options: dict[str, bool],
+) -> Posterior:
+    native.chosen(backend, obstacle="it has no unscented filter")
+    model = NonlinearGaussian.of(model)
+    return infer(model, Frames.read(y, lengths, model.R.shape[-1]), points.regress, **options)

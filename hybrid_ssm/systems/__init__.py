@@ -1,1 +1,0 @@
-"""One Lightning module for each job."""

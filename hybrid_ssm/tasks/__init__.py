@@ -1,0 +1,1 @@
+"""A folder for each job, with its model, learners, metrics and plots."""

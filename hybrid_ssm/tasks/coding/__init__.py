@@ -1,0 +1,7 @@
+"""Speech coders that switch among linear predictors."""
+
+from hybrid_ssm.lazy import exports
+
+__all__, __getattr__ = exports(
+    __name__, {"celp": ["CELP"], "dpcm": ["DPCM"], "vocoder": ["Vocoder"]}
+)

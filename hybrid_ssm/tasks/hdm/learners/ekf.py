@@ -1,0 +1,104 @@
+"""The hidden dynamic model, learned by an extended Kalman filter over its parameters."""
+
+from typing import Any
+
+from torch import Tensor
+
+from hybrid_ssm.settings import require
+from hybrid_ssm.tasks.hdm.jacobian import flatten, squared_errors, unflatten
+from hybrid_ssm.tasks.hdm.learners.parameter_ekf import Form, absorb, fade, group
+from hybrid_ssm.tasks.hdm.parameters import Part, Variances
+from hybrid_ssm.tasks.hdm.system import HDM
+from hybrid_ssm.training.recursive import RecursiveSystem
+from hybrid_ssm.training.system import Batch
+
+# Tangents taken far from the answer are wrong, and a filter that trusts them never recovers. So the
+# first pass assumes this multiple of the data's variance as noise, and from one pass to the next
+# the noise falls by this factor at most.
+_CAUTION = 25.0
+
+
+class HDMEKF(HDM, RecursiveSystem):
+    """EKFZ and EKFP.
+
+    Args:
+        known: any of phi, targets and weights, to fix at the data's true values.
+        hidden: the hidden units of a network; 0 makes the map linear.
+        per_manner: a network for each manner of articulation in speech, or one for all.
+        form: joint estimates the state with the parameters (EKFZ). The others compute it from them
+            (EKFP), with its derivatives carried through time, or static.
+        decoupled: EKFP keeps only the covariances within each unit and each phone.
+        memory: the share of the data's information that is kept from one pass to the next.
+        state_noise: the variance of the state's noise, in Hz squared a frame: by default 100 for
+            speech and 1e-5 for tokens. EKFP uses it only after learning.
+        observation_noise: a fixed variance for every channel; by default each one's is learned.
+        variances: the uncertainty of the starting point.
+        patience: stop after this many epochs without a lower validation error; 0 never stops.
+    """
+
+    name = "hdm_ekf"
+    alternative = "hdm_gauss_newton"
+    blind_epochs = 5
+    covariance: Tensor
+    members: Tensor
+
+    def __init__(
+        self,
+        known: list[Part] | None = None,
+        hidden: int = 8,
+        per_manner: bool = False,
+        form: Form = "joint",
+        decoupled: bool = False,
+        memory: float = 0.1,
+        state_noise: float | None = None,
+        observation_noise: float | None = None,
+        variances: Variances = Variances(),
+        patience: int = 0,
+    ) -> None:
+        super().__init__(patience)
+        self.choose(known, hidden, per_manner, state_noise, observation_noise, variances)
+        require(form in ("joint", "carried", "static"), "form", "joint, carried or static", form)
+        require(not decoupled or form != "joint", "form", "carried or static if decoupled", form)
+        require(0 < memory <= 1, "memory", "a share above 0", memory)
+        self.form, self.decoupled, self.memory = form, decoupled, memory
+
+    def build(self, description: dict[str, Any]) -> None:
+        super().build(description)
+        members = group(self.model(), self.model.free(), self.decoupled)
+        self.register_buffer("members", members, persistent=False)
+        self.register_buffer("covariance", self.model.R.new_zeros(*members.shape, members.shape[1]))
+
+    def initialise(self, sample: list[Batch]) -> None:
+        super().initialise(sample)
+        if not self.observation_noise:
+            self.model.R.mul_(_CAUTION)
+        spread = self.model.prior_spread[self.members] * (self.members >= 0)
+        self.covariance.copy_(spread.square().diag_embed())
+
+    def update(self, batch: Batch) -> dict[str, Tensor]:
+        model, (frames, phones) = self.model(), self.unpack(batch)
+        *belief, innovations = absorb(
+            model, self.covariance, self.members, frames, phones, self.form
+        )
+        self._believe(*belief)
+        return {
+            "innovations": squared_errors(model, frames, phones, innovations),
+            "misfit": self.misfit(self.model(), frames, phones),
+        }
+
+    def review(self, totals: dict[str, Tensor]) -> dict[str, float]:
+        squares, counts = totals["innovations"]
+        least = self.model.R / _CAUTION
+        self.fit_noise(totals["innovations"])
+        self.model.R.clamp_(min=least)
+        scores = {"innovation_mse": float(squares.sum() / counts.sum())}
+        return self.training_scores(totals["misfit"]) | scores
+
+    def reopen(self) -> None:
+        model, prior = self.model(), self.model.prior
+        mean, covariance = fade(flatten(model), self.covariance, self.members, prior, self.memory)
+        self._believe(prior.confine(model, mean), covariance)
+
+    def _believe(self, parameters: Tensor, covariance: Tensor) -> None:
+        self.model.assign(unflatten(self.model(), parameters))
+        self.covariance.copy_(covariance)

@@ -1,0 +1,108 @@
+"""The hidden dynamic model, learned by EM with the extended smoother."""
+
+import torch
+from torch import Tensor
+
+from hybrid_ssm.inference.arguments import Frames
+from hybrid_ssm.settings import require
+from hybrid_ssm.tasks.hdm.hidden_dynamics import HiddenDynamics
+from hybrid_ssm.tasks.hdm.jacobian import squared_errors, unflatten
+from hybrid_ssm.tasks.hdm.learners.em_steps import (
+    cubature_states,
+    improve_networks,
+    maximise_dynamics,
+    moments,
+)
+from hybrid_ssm.tasks.hdm.learners.normal_equations import normal_equations
+from hybrid_ssm.tasks.hdm.parameters import Part, Variances
+from hybrid_ssm.tasks.hdm.system import HDM
+from hybrid_ssm.training.em import EMSystem, Statistics
+from hybrid_ssm.training.system import Batch
+
+_FIRST_STEPS = 12
+_LEAST_NOISE = 1.0  # Hz squared: without noise in the state, EM could not move the dynamics
+
+
+class HDMEM(HDM, EMSystem):
+    """The M-step solves for the dynamics, and takes one damped Gauss-Newton step for the networks.
+
+    Args:
+        known: any of phi, targets and weights, to fix at the data's true values.
+        hidden: the hidden units of a network; 0 makes the map linear.
+        per_manner: a network for each manner of articulation in speech, or one for all.
+        anneal: multiply the state noise by this in each epoch; null learns it instead.
+        state_noise: its variance at the start, in Hz squared a frame.
+        observation_noise: a fixed variance for every channel; by default each one's is learned.
+        variances: the uncertainty of the starting point.
+        patience: stop after this many epochs without a lower validation error; 0 never stops.
+    """
+
+    name = "hdm_em"
+
+    def __init__(
+        self,
+        known: list[Part] | None = None,
+        hidden: int = 8,
+        per_manner: bool = True,
+        anneal: float | None = 0.92,
+        state_noise: float = 2500.0,
+        observation_noise: float | None = None,
+        variances: Variances = Variances(),
+        patience: int = 0,
+    ) -> None:
+        super().__init__(patience)
+        self.choose(known, hidden, per_manner, state_noise, observation_noise, variances)
+        require(anneal is None or 0 < anneal <= 1, "anneal", "a factor from 0 to 1", anneal)
+        self.anneal = anneal
+
+    def initialise(self, sample: list[Batch]) -> None:
+        super().initialise(sample)
+        if "weights" in self.known or (self.dynamics.targets == self.dynamics.targets[0]).all():
+            return
+        # Through a random network the smoother would lose what the targets already say, so the
+        # networks first learn from the trajectories that those targets give.
+        parts = [self.unpack(batch) for batch in sample]
+        frames = Frames.read(torch.cat([each.values for each, _ in parts], 1), None)
+        phones = torch.cat([each for _, each in parts], 1)
+        states = torch.cat([self.model().trajectory(each) for _, each in parts], 1)
+        for _ in range(_FIRST_STEPS):
+            model = self.model()
+            errors = self._errors(model, frames, phones, states)
+            equations = normal_equations(model, frames, phones, states=states)
+            self.model.assign(improve_networks(model, *equations, errors, self.model.prior))
+            self.fit_noise(errors)
+
+    def expect(self, batch: Batch) -> Statistics:
+        model, (frames, phones) = self.model(), self.unpack(batch)
+        smoothed = model.infer(frames, phones, smoothed=True, lag_one=True)
+        states = cubature_states(smoothed)
+        statistics = {
+            "moments": moments(model, frames, phones, smoothed),
+            "errors": self._errors(model, frames, phones, states),
+            "misfit": self.misfit(model, frames, phones),
+            "log_likelihood": smoothed.log_likelihood.sum(),
+            "frames": frames.lengths.sum(),
+        }
+        if "weights" not in self.known:
+            normal, gradient = normal_equations(model, frames, phones, states=states)
+            statistics |= {"normal": normal, "gradient": gradient}
+        return statistics
+
+    def maximise(self, statistics: Statistics) -> dict[str, float]:
+        model, prior = self.model(), self.model.prior
+        if "normal" in statistics:
+            equations = statistics["normal"], statistics["gradient"]
+            model = improve_networks(model, *equations, statistics["errors"], prior)
+        mean, spread = (unflatten(model, part) for part in prior)
+        model = maximise_dynamics(model, statistics["moments"], mean, spread)
+        self.model.assign(model)
+        Q = self.model.Q * self.anneal if self.anneal else model.Q
+        self.model.Q.copy_(Q.clamp(min=_LEAST_NOISE))
+        self.fit_noise(statistics["errors"])
+        noise = {"state_noise": float(torch.mean(self.model.Q))}
+        return self.training_scores(statistics["misfit"]) | noise
+
+    @staticmethod
+    def _errors(model: HiddenDynamics, frames: Frames, phones: Tensor, states: Tensor) -> Tensor:
+        errors = frames.values - model.network(states, model.network_of[phones])
+        return squared_errors(model, frames, phones, errors)

@@ -1,0 +1,114 @@
+"""The hidden dynamic model, learned by Levenberg-Marquardt on the observations it generates."""
+
+from typing import Any
+
+from torch import Tensor
+
+from hybrid_ssm.inference.gaussian import LOG_TWO_PI
+from hybrid_ssm.settings import require
+from hybrid_ssm.tasks.hdm.jacobian import flatten, unflatten
+from hybrid_ssm.tasks.hdm.learners.normal_equations import assemble, damped_step, normal_equations
+from hybrid_ssm.tasks.hdm.parameters import Part, Variances
+from hybrid_ssm.tasks.hdm.system import HDM
+from hybrid_ssm.training.em import EMSystem, Statistics
+from hybrid_ssm.training.system import Batch
+
+_FIRST_DAMPING, _MOST_DAMPING = 3e2, 1e12
+
+
+class HDMGaussNewton(HDM, EMSystem):
+    """An epoch tests a step, takes it if it helps, and solves the normal equations for the next.
+
+    Those equations add up over batches and processes as EM's statistics do.
+
+    Args:
+        known: any of phi, targets and weights, to fix at the data's true values.
+        hidden: the hidden units of a network; 0 makes the map linear.
+        per_manner: a network for each manner of articulation in speech, or one for all.
+        tolerance: stop when a step gains less log-likelihood than this in a frame; 0 never stops.
+        state_noise: the variance of the state's noise, in Hz squared a frame: by default 100 for
+            speech and 1e-5 for tokens. It is used only after learning.
+        observation_noise: a fixed variance for every channel; by default each one's is learned.
+        variances: the uncertainty of the starting point.
+        patience: stop after this many epochs without a lower validation error; 0 never stops.
+    """
+
+    name = "hdm_gauss_newton"
+    trial: Tensor  # the parameters that the next epoch tests
+    promise: Tensor  # the gain expected of them, or 0 if they are the model's own
+    damping: Tensor
+
+    def __init__(
+        self,
+        known: list[Part] | None = None,
+        hidden: int = 8,
+        per_manner: bool = True,
+        tolerance: float = 1e-6,
+        state_noise: float | None = None,
+        observation_noise: float | None = None,
+        variances: Variances = Variances(),
+        patience: int = 0,
+    ) -> None:
+        super().__init__(patience)
+        self.choose(known, hidden, per_manner, state_noise, observation_noise, variances)
+        require(tolerance >= 0, "tolerance", "0 or more", tolerance)
+        self.tolerance = tolerance
+
+    def build(self, description: dict[str, Any]) -> None:
+        super().build(description)
+        self.register_buffer("trial", flatten(self.model()))
+        self.register_buffer("promise", self.trial.new_zeros(()))
+        self.register_buffer("damping", self.trial.new_tensor(_FIRST_DAMPING))
+
+    def initialise(self, sample: list[Batch]) -> None:
+        super().initialise(sample)
+        self.trial.copy_(flatten(self.model()))
+
+    def expect(self, batch: Batch) -> Statistics:
+        model, (frames, phones) = self.model(), self.unpack(batch)
+        trial = unflatten(model, self.trial)
+        normal, gradient = normal_equations(
+            trial, frames, phones, weights="weights" not in self.known
+        )
+        squares, counts = misfit = self.misfit(model, frames, phones)
+        return {
+            "normal": normal,
+            "gradient": gradient,
+            "misfit": misfit,
+            "trial_misfit": self.misfit(trial, frames, phones),
+            "log_likelihood": -(squares / model.R + counts * (model.R.log() + LOG_TWO_PI)).sum()
+            / 2,
+            "frames": frames.lengths.sum(),
+            "unaligned": (batch["phones"][:, 0] < 0).sum(),
+        }
+
+    def log_prior(self) -> Tensor:
+        return -self.model.prior.distance(flatten(self.model())).square().sum() / 2
+
+    def maximise(self, statistics: Statistics) -> dict[str, float]:
+        model, prior = self.model(), self.model.prior
+        before, after = statistics["misfit"], statistics["trial_misfit"]
+        trial_prior = -prior.distance(self.trial).square().sum() / 2
+        gain = float(((before[0] - after[0]) / model.R).sum() / 2 + trial_prior - self.log_prior())
+        if self.promise and not gain > 0:
+            # The equations belong to a point that is no good: the next epoch goes back for others.
+            self.trial.copy_(flatten(model))
+            self.promise.zero_()
+            self.damping.copy_((4 * self.damping + 1).clamp(max=_MOST_DAMPING))
+            return self.training_scores(before)
+        if self.promise:
+            # Nielsen's rule: the closer a step came to its promise, the less the next is damped.
+            self.damping *= max(0.2, 1 - (2 * min(gain / float(self.promise), 1) - 1) ** 3)
+
+        self.model.assign(unflatten(model, self.trial))
+        normal, gradient = assemble(model, statistics["normal"], statistics["gradient"])
+        step, promise = damped_step(normal, gradient, self.trial, prior, self.damping)
+        self.trial.copy_(prior.confine(model, self.trial + step))
+        noise = self.model.R.clone()
+        self.fit_noise(after)
+        self.damping *= (noise / self.model.R).log().mean().exp()  # as the equations will grow
+        self.promise.copy_(promise)
+        provisional = statistics["unaligned"] and self.current_epoch < self.blind_epochs
+        if promise < self.tolerance * statistics["frames"] and not provisional:
+            self.progress["stopped"] = self.trainer.should_stop = True
+        return self.training_scores(after)

@@ -1,0 +1,123 @@
+"""Using a trained hidden dynamic model: trajectories, alignments and scores of transcriptions."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybrid_ssm.errors import InputError, naming
+from hybrid_ssm.features.mfcc import MFCC
+from hybrid_ssm.features.phone_frames import UNALIGNED, label_frames, phone_numbers
+from hybrid_ssm.formats.audio.reader import Audio, read_audio
+from hybrid_ssm.formats.labels.reader import Segment, read_labels
+from hybrid_ssm.formats.track import Track
+from hybrid_ssm.inference.arguments import Frames, as_tensor
+from hybrid_ssm.settings import require
+from hybrid_ssm.tasks.hdm.parameters import HDMParameters
+from hybrid_ssm.tasks.hdm.survivors import search
+from hybrid_ssm.training.system import System
+
+Speech = Audio | np.ndarray | Tensor  # audio, or its features (T, m)
+Transcription = str | Sequence[str]  # phones, in a list or separated by spaces
+
+_TOKEN_SHIFT = 0.01  # seconds: tokens have no time of their own
+
+
+class HDMDecoder(System):
+    """Each method takes a file, ``(samples, sample_rate)``, or an array of features ``(T, m)``."""
+
+    methods = ("smoother", "filter")
+    model: HDMParameters
+
+    def build(self, description: dict[str, Any]) -> None:
+        self.phones: list[str] = description["phones"]
+        self.front_end = MFCC(**description["front_end"]) if description["front_end"] else None
+
+    @torch.no_grad()
+    def invert(
+        self, audio: Speech, labels: Path | str | None = None, method: str = "smoother"
+    ) -> Track:
+        """The hidden trajectory, in Hz.
+
+        ``labels`` is a label file, which is aligned first if it has no times. Without one, the
+        phones are recognised.
+        """
+        require(method in self.methods, "method", " or ".join(self.methods), method)
+        frames = self._listen(audio)
+        if labels is None:
+            return self.track(frames, search(self.model(), frames).phones, method)
+        with naming(labels):
+            segments, times = read_labels(Path(labels)), self._times(frames)
+            said, given, _ = label_frames(segments, self.phones, times)
+            phones = torch.from_numpy(given)[None].to(self.device)
+            if given[0] == UNALIGNED:
+                phones = search(self.model(), frames, [said]).phones
+        return self.track(frames, phones, method)
+
+    @torch.no_grad()
+    def align(self, audio: Speech, transcription: Transcription) -> list[Segment]:
+        """The ``(start, end, phone)`` of each phone of a transcription, in seconds."""
+        frames, said = self._listen(audio), self._numbers(transcription)
+        places = search(self.model(), frames, [said]).places[0].numpy(force=True)
+        times = self._times(frames)
+        changes = np.flatnonzero(np.diff(places))
+        edges = [0.0, *(times[changes] + times[changes + 1]) / 2, times[-1] + times[0]]
+        spans = zip(edges, edges[1:], said, strict=False)
+        return [Segment(float(start), float(end), self.phones[p]) for start, end, p in spans]
+
+    @torch.no_grad()
+    def rank(
+        self, audio: Speech, transcriptions: Sequence[Transcription]
+    ) -> list[tuple[int, float]]:
+        """``(index, log-likelihood)`` for each of the transcriptions, best first.
+
+        Each is scored along its own alignment. One with more phones than there are frames gets
+        minus infinity.
+        """
+        several = not isinstance(transcriptions, str) and len(transcriptions) > 0
+        require(several, "transcriptions", "a list of one or more", transcriptions)
+        frames, said = self._listen(audio), list(map(self._numbers, transcriptions))
+        scores = [-math.inf] * len(said)
+        if possible := [i for i, each in enumerate(said) if len(each) <= frames.lengths[0]]:
+            copies = Frames.read(frames.values.expand(len(possible), -1, -1), None)
+            found = search(self.model(), copies, [said[i] for i in possible]).log_likelihood
+            for index, score in zip(possible, found.tolist(), strict=True):
+                scores[index] = score
+        return sorted(enumerate(scores), key=lambda pair: -pair[1])
+
+    def track(self, frames: Frames, phones: Tensor, method: str) -> Track:
+        """The hidden trajectory of one utterance, given its ``phones (1, T)``."""
+        posterior = self.model().infer(frames, phones, smoothed=method == "smoother")
+        means, variances = (v[0].numpy(force=True) for v in (posterior.means, posterior.variances))
+        channels = [f"z{axis + 1}" for axis in range(means.shape[1])]
+        return Track(self._times(frames), channels, means, np.sqrt(variances), "Hz")
+
+    def _listen(self, audio: Speech) -> Frames:
+        channels = self.description["channels"]
+        if not isinstance(audio, np.ndarray | Tensor):
+            if self.front_end is None:
+                raise InputError(
+                    "this model learned from tokens and knows no audio: train with --data.root DIR"
+                )
+            with naming("audio" if isinstance(audio, tuple) else audio):
+                audio = self.front_end(read_audio(audio, self.front_end.rate))
+        y = as_tensor("features", audio).to(self.device, torch.float64)
+        fits = y.ndim == 2 and len(y) > 0 and y.shape[1] == channels
+        require(fits, "features", f"the shape (frames, {channels})", tuple(y.shape))
+        return Frames.read(y[None], None, name="features")
+
+    def _times(self, frames: Frames) -> np.ndarray:
+        count = frames.values.shape[1]
+        return (
+            self.front_end.times(count)
+            if self.front_end
+            else (np.arange(count) + 0.5) * _TOKEN_SHIFT
+        )
+
+    def _numbers(self, transcription: Transcription) -> list[int]:
+        phones = transcription.split() if isinstance(transcription, str) else transcription
+        return phone_numbers([str(phone) for phone in phones], self.phones)

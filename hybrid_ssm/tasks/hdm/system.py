@@ -1,0 +1,158 @@
+"""What the learners of the hidden dynamic model share: its start, its scores and its figures."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybrid_ssm.evaluation.metrics import Averages
+from hybrid_ssm.inference.arguments import Frames
+from hybrid_ssm.nn.mlp import MLPObservation
+from hybrid_ssm.nn.target_directed import TargetDirectedDynamics
+from hybrid_ssm.settings import require
+from hybrid_ssm.tasks.hdm.hidden_dynamics import HiddenDynamics
+from hybrid_ssm.tasks.hdm.jacobian import squared_errors
+from hybrid_ssm.tasks.hdm.model import HDMDecoder
+from hybrid_ssm.tasks.hdm.parameters import HDMParameters, Part, Variances
+from hybrid_ssm.tasks.hdm.phone_means import PhoneMeans
+from hybrid_ssm.tasks.hdm.recovery import deviations
+from hybrid_ssm.tasks.hdm.survivors import search
+from hybrid_ssm.training.system import Batch
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_SPEECH_NOISE, _TOKEN_NOISE = 100.0, 1e-5  # of the state, in Hz squared a frame
+
+
+class HDM(HDMDecoder):
+    """The hidden dynamic model of Togneri and Deng. A subclass calls `choose`, and learns."""
+
+    monitor = "observation_mse"
+    figure_interval = 25
+    # The epochs in which utterances without boundaries are aligned by the phones' means, because
+    # the model itself cannot yet tell the phones apart.
+    blind_epochs = 20
+
+    def choose(
+        self,
+        known: list[Part] | None,
+        hidden: int,
+        per_manner: bool,
+        state_noise: float | None,
+        observation_noise: float | None,
+        variances: Variances | dict[str, Any],
+    ) -> None:
+        """Check and keep the settings that all learners have."""
+        self.known, self.hidden, self.per_manner = set(known or ()), hidden, per_manner
+        self.state_noise, self.observation_noise = state_noise, observation_noise
+        self.variances = Variances(**variances) if isinstance(variances, dict) else variances
+        some = self.known < {"phi", "targets", "weights"}
+        require(some, "known", "at most two of phi, targets and weights", known)
+        require(hidden >= 0, "hidden", "0 or more", hidden)
+        for name in ("state_noise", "observation_noise"):
+            value = getattr(self, name)
+            require(value is None or 0 < value < 1e30, name, "a variance above 0", value)
+
+    @property
+    def dynamics(self) -> TargetDirectedDynamics:
+        """The time constants and targets, a row for each of `phones`."""
+        return self.model.dynamics
+
+    @property
+    def observation(self) -> MLPObservation:
+        """The map from the hidden state to the features."""
+        return self.model.observation
+
+    def build(self, description: dict[str, Any]) -> None:
+        super().build(description)
+        self.model = HDMParameters(description, self.hidden, self.per_manner, self.known)
+        self.phone_means = PhoneMeans(len(self.phones), description["channels"])
+
+    def initialise(self, sample: list[Batch]) -> None:
+        features, phones = ([batch[key][0] for batch in sample] for key in ("features", "phones"))
+        self.model.start(torch.cat(features), self.variances)
+        self.model.Q.fill_(self.state_noise or (_SPEECH_NOISE if self.front_end else _TOKEN_NOISE))
+        if self.observation_noise:
+            self.model.R.fill_(self.observation_noise)
+        self.phone_means.fit(features, phones, [_said(batch, 0) for batch in sample])
+
+    def unpack(self, batch: Batch) -> tuple[Frames, Tensor]:
+        """A batch's observations, and their phones ``(B, T)``, aligned here if need be."""
+        frames, phones = Frames.read(batch["features"], batch["lengths"]), batch["phones"].clone()
+        loose = (phones[:, 0] < 0).nonzero()[:, 0].tolist()
+        said = [_said(batch, b) for b in loose]
+        if loose and self.training and self.current_epoch < self.blind_epochs:
+            for b, transcription in zip(loose, said, strict=True):
+                y = frames.values[b, : frames.lengths[b]]
+                phones[b, : len(y)] = self.phone_means.align(y, transcription)
+        elif loose:
+            part = Frames.read(frames.values[loose], frames.lengths[loose])
+            phones[loose] = search(self.model(), part, said).phones
+        return frames, phones
+
+    @staticmethod
+    def misfit(model: HiddenDynamics, frames: Frames, phones: Tensor) -> Tensor:
+        """The `squared_errors` of the observations that the model generates from the phones."""
+        return squared_errors(model, frames, phones, frames.values - model.generate(phones))
+
+    def fit_noise(self, squares: Tensor) -> None:
+        """Set ``R`` from `squared_errors`, unless it is fixed."""
+        if not self.observation_noise:
+            self.model.fit_noise(squares)
+
+    def training_scores(self, misfit: Tensor) -> dict[str, float]:
+        """What every learner reports of an epoch, given the corpus's `misfit`."""
+        return self.conclude("train", {"observation_mse": float(misfit[0].sum() / misfit[1].sum())})
+
+    def make_metric(self) -> Averages:
+        return Averages("observation_mse", "phone_mean_mse", "log_likelihood")
+
+    def assess(self, batch: Batch) -> None:
+        model, (frames, phones) = self.model(), self.unpack(batch)
+        squares, values = self.misfit(model, frames, phones).sum((1, 2))
+        plain = frames.values - self.phone_means.means[phones]
+        likelihood = model.infer(frames, phones, smoothed=False).log_likelihood.sum()
+        self.metric.update(
+            values,
+            observation_mse=squares,
+            phone_mean_mse=squared_errors(model, frames, phones, plain)[0].sum(),
+            log_likelihood=likelihood * frames.values.shape[2],  # for a frame, not for a value
+        )
+
+    def conclude(self, stage: str, scores: dict[str, float]) -> dict[str, float]:
+        if stage == "val":
+            return scores
+        true = {name: np.array(value) for name, value in self.description["true"].items()}
+        phi, targets, z0 = (value.numpy(force=True) for value in self.model()[:3])
+        align = not self.known & {"targets", "weights"}
+        return scores | deviations(phi, targets, z0, true, align)
+
+    def on_train_epoch_end(self) -> None:
+        # Without validation data, no other figure would show how training goes.
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        last = self.trainer.should_stop or self._epoch == self.trainer.max_epochs
+        if (
+            self.board
+            and not data.splits["val"]
+            and (last or self._epoch % self.figure_interval == 0)
+        ):
+            for name, figure in self.figures(data.sample(1)[0]).items():
+                self.board.add_figure(f"train/{name}", figure, self._epoch, close=False)
+
+    def figures(self, batch: Batch) -> dict[str, "Figure"]:
+        from hybrid_ssm.tasks.hdm.plots import plot_hidden
+
+        length = int(batch["lengths"][0])
+        first = {key: batch[key][:1, :length] for key in ("features", "phones")}
+        frames, phones = self.unpack(batch | first | {"lengths": batch["lengths"][:1]})
+        track = self.track(frames, phones, "smoother")
+        targets = self.dynamics.targets[phones[0]].numpy(force=True)
+        names = [self.phones[phone] for phone in phones[0].tolist()]
+        curves = track.times, track.channels, track.means, track.stds
+        return {"trajectories": plot_hidden(*curves, targets, names, batch["name"][0])}
+
+
+def _said(batch: Batch, index: int) -> list[int]:
+    return [number - 1 for number in batch["transcription"][index].tolist() if number]

@@ -1,0 +1,1 @@
+"""Inversion by jump Markov linear systems."""

@@ -1,0 +1,230 @@
+"""Baum-Welch for a jump Markov linear system whose state is observed in training.
+
+In mode ``k``, positions ``x``, the state ``s`` and features ``y`` follow ::
+
+    x[t] = F[k] s[t-1] + u[k] + N(0, Q[k])
+    y[t] = H[k] s[t] + d[k] + N(0, R[k])
+
+The state is ``x``, or ``x`` with its differences. With it known, only the modes are hidden, and
+the E-step is an HMM's forward-backward pass over a `ModeGraph`.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from hybrid_ssm.inference.gaussian import Affine, Gaussian, predict
+from hybrid_ssm.inference.markov.graphs import ModeGraph
+from hybrid_ssm.inference.models import LinearGaussian, Switching
+from hybrid_ssm.inference.posterior import Posterior
+from hybrid_ssm.inference.switching.filters import (
+    gpb2_filter,
+    gpb2_smoother,
+    imm_filter,
+    imm_smoother,
+)
+from hybrid_ssm.learning import regression
+from hybrid_ssm.learning.clustering import kmeans, nearest
+from hybrid_ssm.nn.bank import AffineBank
+from hybrid_ssm.tasks.inversion.jmls.kinematics import state_dynamics
+from hybrid_ssm.tasks.inversion.jmls.overall import OverallSystem, Pair
+
+Statistics = dict[str, Tensor]
+
+# Along one path the IMM is the Kalman filter, so it serves the multiple-model method too.
+METHODS = {
+    "imm-smoother": imm_smoother,
+    "imm-filter": imm_filter,
+    "gpb2-smoother": gpb2_smoother,
+    "gpb2-filter": gpb2_filter,
+    "mm-smoother": imm_smoother,
+    "mm-filter": imm_filter,
+}
+
+
+class JumpLinear(nn.Module):
+    """``K`` modes, each a variant of one overall system.
+
+    Args:
+        overall: gives the sizes and the floor.
+        transitions: ``(K, K)``, their prior weights; zero for those that do not exist.
+        prior_frames: each mode is shrunk toward ``overall`` with the weight of this many frames.
+        least_frames: and with more, where its own frames and those are fewer than this.
+        alpha: the weight of Özbek et al.'s prior on the dynamics.
+        acoustic_weight: the power to which the density of the features is raised.
+    """
+
+    transition: Tensor
+    initial: Tensor
+    pseudo_counts: Tensor
+
+    def __init__(
+        self,
+        overall: OverallSystem,
+        transitions: Tensor,
+        prior_frames: float = 0.0,
+        least_frames: float = 0.0,
+        alpha: float = 0.0,
+        acoustic_weight: float = 1.0,
+    ) -> None:
+        super().__init__()
+        self.overall, self.K = overall, len(transitions)
+        self.prior_frames, self.least_frames = prior_frames, least_frames
+        self.alpha, self.acoustic_weight = alpha, acoustic_weight
+        K, n, N, m = self.K, overall.n, overall.N, overall.m
+        self.start, self.dynamics = AffineBank(K, N, 0), AffineBank(K, n, N)
+        self.sensor = AffineBank(K, m, N)
+        # Each row's prior is worth one transition.
+        shares = nn.functional.normalize(transitions.double(), 1, -1)
+        self.register_buffer("pseudo_counts", shares, persistent=False)
+        self.register_buffer("transition", shares.clone())
+        self.register_buffer("initial", torch.full((K,), 1 / K, dtype=torch.float64))
+
+    def free_graph(self) -> ModeGraph:
+        """The modes in any order that their transitions allow."""
+        return ModeGraph.free(self.transition, self.initial)
+
+    def start_from(self, sequences: list[Pair], modes: list[Tensor]) -> None:
+        """Fit to pairs ``(s (T, N), y (T, m))`` whose frames are in ``modes (T,)``."""
+        K, (steps, views, whole) = self.K, self.overall.samples(sequences)
+        weights = nn.functional.one_hot(torch.cat([each[1:] for each in modes])[whole], K).to(views)
+        pairs = torch.cat([each[:-1] * K + each[1:] for each in modes])
+        chain = {
+            "transitions": pairs.bincount(minlength=K * K).view(K, K).to(views),
+            "firsts": torch.stack([each[0] for each in modes]).bincount(minlength=K).to(views),
+        }
+        self.maximise(self._moments(steps, weights, views, weights) | chain)
+
+    def clusters(self, sequences: list[Pair], seed: int) -> list[Tensor]:
+        """Modes for `start_from`, by k-means on states and features together."""
+        centres = kmeans(self.overall.samples(sequences)[1], self.K, seed)
+        return [nearest(torch.cat([s.nan_to_num(), y], 1), centres) for s, y in sequences]
+
+    def expect(
+        self, graph: ModeGraph, x: Tensor, y: Tensor, lengths: Tensor, static: bool = False
+    ) -> Statistics:
+        """The statistics of positions ``x (B, T, n)``, NaN where lost, and ``y (B, T, m)``.
+
+        If ``static``, modes are judged by where the articulators are, not by how they move.
+        """
+        seen = (torch.arange(x.shape[1], device=x.device) < lengths[:, None]) & ~x.isnan().all(2)
+        moved = seen & seen.roll(1, 1)
+        moved[:, 0] = False
+        s = self.overall.states(x, y, lengths)
+        steps = torch.cat([s.roll(1, 1), s[..., : self.overall.n]], 2)[moved]
+        views = torch.cat([s, y], 2)[seen]
+        emissions = x.new_zeros(*seen.shape, self.K)
+        emissions[seen] = self.acoustic_weight * _scores(
+            self.sensor(), views, self.overall.view_blur
+        )
+        if static:
+            emissions[seen] += regression.log_densities(self.start(), s[seen])
+        else:
+            emissions[moved] += _scores(self.dynamics(), steps, self.overall.step_blur)
+        chain = graph.posterior(emissions, lengths)
+        return self._moments(steps, chain.probs[moved], views, chain.probs[seen]) | {
+            "transitions": chain.counts.sum(0),
+            "firsts": chain.probs[:, 0].sum(0),
+            "log_likelihood": chain.log_likelihood.sum(),
+            "frames": seen.sum().to(x),
+        }
+
+    def maximise(self, statistics: Statistics) -> None:
+        """Set the parameters to their posterior mode."""
+        N, floor = self.overall.N, self.overall.floor
+        dynamics = self._with_prior(statistics["dynamics"], self.overall.dynamics)
+        sensor = self._with_prior(statistics["sensor"], self.overall.sensor)
+        self.dynamics.assign(fit_dynamics(dynamics, N, self.alpha, floor))
+        self.sensor.assign(regression.fit(sensor, N, floor))
+        # Training takes the first state as given. In use it is drawn from its mode's states.
+        self.start.assign(regression.fit(sensor[:, : 1 + N, : 1 + N], 0, floor))
+        counts = statistics["transitions"] + self.pseudo_counts
+        self.transition = nn.functional.normalize(counts, 1, -1)
+        self.initial = nn.functional.normalize(statistics["firsts"] + 1 / self.K, 1, -1)
+
+    def log_prior(self) -> Tensor:
+        """The log-density of the parameters under the priors that do not depend on the E-step."""
+        dynamics, sensor = (
+            regression.expected_log_density(
+                bank, regression.pseudo_moments(each, self.prior_frames)
+            )
+            for bank, each in (
+                (self.dynamics(), self.overall.dynamics),
+                (self.sensor(), self.overall.sensor),
+            )
+        )
+        chain = self.pseudo_counts.xlogy(self.transition).sum() + self.initial.log().mean()
+        return dynamics.sum() + self.acoustic_weight * sensor.sum() + chain
+
+    def acoustic_scores(self, y: Tensor) -> Tensor:
+        """``(..., K)``: the weighted log-density of ``y (..., m)`` alone in each mode."""
+        marginal = predict(Gaussian(self.start.offset, self.start.noise), *self.sensor())
+        bank = Affine(self.sensor.matrix[..., :0], *marginal)
+        scores = regression.log_densities(bank, y.flatten(0, -2))
+        return self.acoustic_weight * scores.unflatten(0, y.shape[:-1])
+
+    def infer(
+        self,
+        graph: ModeGraph,
+        y: Tensor,
+        lengths: Tensor,
+        method: str,
+        prune: float = 0.0,
+        shortlist: int = 0,
+    ) -> Posterior:
+        """The belief about the states, given ``y (B, T, m)``, by one of `METHODS`.
+
+        With ``shortlist``, a frame may be only in that many states, those that fit its features
+        best. That suits a graph in which any state may follow any other.
+        """
+        (F, u, Q), (H, d, R) = state_dynamics(self.dynamics()), self.sensor()
+        # A Gaussian to the power w is the Gaussian with noise R / w, times |R|^((1 - w) / 2).
+        w = self.acoustic_weight
+        gains = ((1 - w) / 2 * R.logdet())[graph.modes][:, None]
+        if method.startswith("mm-"):
+            path = graph.best_states(self.acoustic_scores(y), lengths)
+            possible = nn.functional.one_hot(path, graph.modes.shape[1]).bool()
+        else:
+            possible = graph.in_time(lengths, y.shape[1])
+            if 0 < shortlist < graph.modes.shape[1]:
+                scores = graph.by_state(self.acoustic_scores(y))
+                possible &= scores >= scores.topk(shortlist).values[..., -1:]
+        bank = F, Q, H, R / w, self.start.offset, self.start.noise, u, d
+        modes = LinearGaussian(*(each[graph.modes] for each in bank))
+        model = Switching(modes, graph.transition, graph.initial)
+        log_weights = torch.where(possible, gains, -torch.inf)
+        return METHODS[method](
+            model, y, lengths, log_weights=log_weights, prune=prune, full_covs=False
+        )
+
+    def _moments(self, steps: Tensor, moves: Tensor, views: Tensor, probs: Tensor) -> Statistics:
+        """The expected moments of the steps and of the views, under each one's weights."""
+        dynamics, sensor = regression.moments(steps, moves), regression.moments(views, probs)
+        return {
+            "dynamics": dynamics + dynamics[:, :1, :1] * self.overall.step_blur,
+            "sensor": sensor + sensor[:, :1, :1] * self.overall.view_blur,
+        }
+
+    def _with_prior(self, moments: Tensor, overall: Tensor) -> Tensor:
+        lacking = (self.least_frames - self.prior_frames - moments[:, :1, :1]).clamp(min=0)
+        return moments + regression.pseudo_moments(overall, self.prior_frames) + lacking * overall
+
+
+def fit_dynamics(moments: Tensor, inputs: int, alpha: float, floor: float) -> Affine:
+    """Table II of Özbek et al., from the moments ``(K, D + 1, D + 1)`` of the steps.
+
+    Their prior on ``(u, F)`` has zero mean and ``alpha`` times the data's precision, and that on
+    ``Q`` as many degrees of freedom as the mode has frames. With ``alpha`` 0 there is neither.
+    """
+    if alpha == 0:
+        return regression.fit(moments, inputs, floor)
+    count, inflated = moments[:, :1, :1], moments.clone()
+    inflated[:, : 1 + inputs, : 1 + inputs] *= 1 + alpha
+    F, u, scatter = regression.fit(inflated, inputs)
+    n = u.shape[1]
+    scatter = scatter * inflated[:, :1, :1] + torch.eye(n).to(u) / count.clamp(min=1)
+    return Affine(F, u, regression.floored(scatter / (2 * count + 2 * n + 2), floor))
+
+
+def _scores(bank: Affine, z: Tensor, blur: Tensor) -> Tensor:
+    """``(N, K)``: the expected log-density of samples ``z (N, D)``, known up to ``blur``."""
+    return regression.log_densities(bank, z) + regression.expected_log_density(bank, blur)

@@ -1,0 +1,5 @@
+"""A linear dynamic system for any time series."""
+
+from hybrid_ssm.lazy import exports
+
+__all__, __getattr__ = exports(__name__, {"system": ["LDS"]})

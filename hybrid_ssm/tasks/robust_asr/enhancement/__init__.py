@@ -1,0 +1,1 @@
+"""Model-based enhancement of noisy speech."""

@@ -1,0 +1,101 @@
+"""Cleaning one recording, piece by piece: its noise and channel first, then the bank of filters."""
+
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import torch
+from torch import Tensor
+
+from hybrid_ssm.inference.gaussian import Gaussian
+from hybrid_ssm.inference.markov.hmm import forward_backward
+from hybrid_ssm.settings import require
+from hybrid_ssm.tasks.robust_asr.enhancement.environment import (
+    Channel,
+    NoisySpeech,
+    first_channel,
+    first_noise,
+)
+from hybrid_ssm.tasks.robust_asr.enhancement.filter_bank import Method, filter_bank
+from hybrid_ssm.tasks.robust_asr.enhancement.log_add import LogAddObservation
+from hybrid_ssm.tasks.robust_asr.enhancement.speech_prior import SpeechPrior
+
+# Frames overlap and noise persists, so a frame tells the chain far less than its density claims.
+_EVIDENCE = 0.2
+_FOCUS = 0.02  # the weight below which a filter is not worth linearising again
+_MEMORY = 0.5  # the share of the channel's statistics that one piece hands to the next
+
+
+@dataclass(frozen=True)
+class Cleaning:
+    """How the enhancer is run. None of this needs new training.
+
+    Args:
+        method: ``kalman`` filters; ``steady``, with steady-state gains; ``iterated``, linearised
+            again in each frame; or ``unscented``.
+        smooth: let each filter use later frames too.
+        weights: the filters are combined by their own ``innovations``, as in the paper, or by the
+            forward-backward pass of the components' Markov ``chain``.
+        noise: taken from the ``pauses`` at the ends, or re-estimated from all frames by ``em``.
+        channel: estimate the channel and the recording level, and remove them.
+        passes: iterations of EM for the noise and the channel.
+    """
+
+    method: Method = "steady"
+    smooth: bool = True
+    weights: Literal["innovations", "chain"] = "chain"
+    noise: Literal["pauses", "em"] = "em"
+    channel: bool = True
+    passes: int = 3
+
+    def __post_init__(self) -> None:
+        choices = {"method": get_args(Method), "weights": ("innovations", "chain")}
+        for name, known in (choices | {"noise": ("pauses", "em")}).items():
+            require(getattr(self, name) in known, name, " or ".join(known), getattr(self, name))
+        require(1 <= self.passes <= 100, "passes", "1 to 100", self.passes)
+
+
+class Cleaner:
+    """Takes the pieces of one recording in order. ``gain`` is a guess at its level, in log power.
+
+    The channel is learned by online EM: each piece starts from the statistics of those before it.
+    """
+
+    def __init__(
+        self, prior: SpeechPrior, observation: LogAddObservation, how: Cleaning, gain: float = 0.0
+    ) -> None:
+        self.prior, self.observation, self.how = prior, observation, how
+        self.components = prior.components()
+        self.channel = self.start = first_channel(observation, gain if how.channel else 0.0)
+
+    def __call__(self, y: Tensor, pauses: Tensor) -> Tensor:
+        """The clean frames of ``y (T, n)``, given some frames ``pauses (N, n)`` of its noise."""
+        how = self.how
+        heard = self._adapt(y, first_noise(self.observation, pauses))
+        probs = None
+        if how.weights == "chain":
+            evidence = _EVIDENCE * heard.log_densities(y)[None]
+            probs = forward_backward(evidence, self.prior.transition, self.prior.weights).probs[0]
+        # The channel shifts speech and noise alike if it is first taken from the noise.
+        noise = Gaussian(heard.noise.mean - heard.channel, heard.noise.cov)
+        bank = self.components, self.observation, noise, y - heard.channel
+        focus = None if probs is None else probs > _FOCUS
+        means, log_densities = filter_bank(*bank, how.method, how.smooth, focus)
+        probs = self._probs(log_densities) if probs is None else probs
+        return (means * probs[:, None]).sum(2)
+
+    def _adapt(self, y: Tensor, guess: Gaussian) -> NoisySpeech:
+        how, speech = self.how, Gaussian(self.components.mean, self.components.cov)
+        priors = guess if how.noise == "em" else None, self.channel if how.channel else None
+        heard = NoisySpeech(self.observation, speech, guess, self.channel.mean)
+        for _ in range(how.passes if any(priors) else 0):
+            noise, channel = heard.improve(y, self._probs(heard.log_densities(y)), *priors)
+            heard = NoisySpeech(self.observation, speech, noise, channel.mean)
+        if how.channel:
+            self.channel = Channel(
+                channel.mean, self.start.precision.lerp(channel.precision, _MEMORY)
+            )
+        return heard
+
+    def _probs(self, log_densities: Tensor) -> Tensor:
+        """Each frame's probabilities ``(T, K)`` of the components, by that frame alone."""
+        return torch.softmax(log_densities + self.prior.weights.log(), 1)

@@ -1,0 +1,7 @@
+"""The base systems, and the checkpoints, configs and folder of a run."""
+
+from hybrid_ssm.lazy import exports
+
+__all__, __getattr__ = exports(
+    __name__, {"em": ["EMSystem"], "recursive": ["RecursiveSystem"], "system": ["System"]}
+)

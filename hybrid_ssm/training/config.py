@@ -1,0 +1,72 @@
+"""Configs: YAML files that name a system and a datamodule, and hold their settings."""
+
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+import hybrid_ssm
+from hybrid_ssm.errors import InputError, naming
+from hybrid_ssm.settings import suggestion
+from hybrid_ssm.text import read_text
+
+_SECTIONS = ["system", "datamodule", "model", "data", "trainer", "seed_everything"]
+
+
+class _Loader(yaml.SafeLoader):
+    """YAML without aliases, which patterns such as ``*1`` look like, and without repeated keys."""
+
+    def fetch_alias(self) -> None:
+        raise InputError(f"line {self.line + 1}: put quotes around a value that starts with *")
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        names = [str(key.value) for key, _ in node.value]
+        for index, (key, _) in enumerate(node.value):
+            if names[index] in names[:index]:
+                raise InputError(f"line {key.start_mark.line + 1}: {key.value} is given twice")
+        return super().construct_mapping(node, deep)
+
+
+# YAML 1.1 would read the stem 010 as eight, and the duration 1:30 as ninety.
+for _kind in ("int", "float", "timestamp"):
+    _Loader.add_constructor(f"tag:yaml.org,2002:{_kind}", lambda _, node: _number(node.value))
+
+
+def _number(text: str) -> int | float | str:
+    for kind in (int, float):
+        try:
+            return text if text[:1] == "0" and text[1:2].isdigit() else kind(text)
+        except ValueError:
+            continue
+    return text
+
+
+def shipped_configs() -> dict[str, Path]:
+    """The configs that come with the package, by name."""
+    package = Path(hybrid_ssm.__file__).parent
+    # A wheel holds them inside the package, and a checkout beside it.
+    paths = sorted(package.glob("configs/*.yaml")) or sorted(package.parent.glob("configs/*.yaml"))
+    return {path.stem: path for path in paths}
+
+
+def read_config(name: str) -> dict[str, Any]:
+    """The contents of a shipped config, or of a file."""
+    shipped = shipped_configs()
+    path = shipped.get(name, Path(name))
+    if not path.exists():
+        raise InputError(f"{name}: no such config or file; {suggestion(name, list(shipped))}")
+    with naming(path):
+        try:
+            config = yaml.load(read_text(path).expandtabs(2).replace("\xa0", " "), _Loader)
+        except yaml.MarkedYAMLError as error:
+            line = error.problem_mark.line + 1 if error.problem_mark else 1
+            raise InputError(f"line {line}: not valid YAML ({error.problem})") from None
+        except (yaml.YAMLError, RecursionError):
+            raise InputError("not valid YAML") from None
+        for key in config if isinstance(config, dict) else ():
+            if str(key).partition(".")[0] not in _SECTIONS:
+                raise InputError(f"unknown key {key}; {suggestion(str(key), _SECTIONS)}")
+        if not isinstance(config, dict) or not {"system", "datamodule"} <= config.keys():
+            raise InputError("a config needs the keys 'system' and 'datamodule'")
+    # A section with nothing under it is empty, not null.
+    return {key: value for key, value in config.items() if value is not None or "." in key}

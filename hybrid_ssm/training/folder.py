@@ -1,0 +1,5 @@
+"""A run's folder."""
+
+from pathlib import Path
+
+CHECKPOINT = Path("checkpoints", "last.ckpt")

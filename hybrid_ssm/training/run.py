@@ -1,0 +1,163 @@
+"""A run: the system, its data and its trainer, made from a config and the command line."""
+
+import inspect
+import logging
+import os
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NoReturn
+
+import yaml
+from jsonargparse import set_parsing_settings
+from lightning import Trainer
+from lightning.pytorch.callbacks import Checkpoint, Timer
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from hybrid_ssm.errors import InputError
+from hybrid_ssm.settings import require, suggestion
+from hybrid_ssm.training.catalogue import find_class
+from hybrid_ssm.training.console import Console
+from hybrid_ssm.training.system import System
+
+_TRAINER = {"accelerator": "cpu", "devices": 1, "num_sanity_val_steps": 0, "log_every_n_steps": 1}
+_STRATEGIES = ("auto", "ddp", "ddp_find_unused_parameters_true", "ddp_find_unused_parameters_false")
+
+# Advice from Lightning and torchmetrics that does not apply to these systems.
+_NOISE = [
+    "does not have many workers",
+    "GPU available but not used",
+    "LeafSpec",
+    "was called before the ``update`` method",
+    "Total length of `list` across ranks is zero",
+    "Using `DistributedSampler` with the dataloaders",
+    "`training_step` returned `None`",
+    "LightningCLI's args parameter is intended",
+    "``instantiate_classes`` was deprecated",
+    "only one JsonargparseDeprecationWarning",
+    "The `srun` command is available",
+]
+
+
+class _Parser(LightningArgumentParser):
+    @property
+    def keys(self) -> list[str]:
+        """The names of the settings and of their groups."""
+        return [option[2:] for option in self._option_string_actions if option.startswith("--")]
+
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        cause: BaseException | None = ex
+        while cause and not isinstance(cause, InputError):
+            cause = cause.__cause__
+        message = " ".join(str(cause or message).split())
+        if match := re.match(r"(?i)unrecognized arguments: --([\w.-]+)", message):
+            message = f"unknown option --{match[1]}; {suggestion(match[1], self.keys)}"
+        elif match := re.search(r"Importing '(.*?)' is not allowed", message):
+            message = f"{match[1]}: settings cannot name a class from outside hybrid_ssm"
+        elif match := re.match(r'Parser key "(.*?)":.*(?:Got|Given) value: (.*)', message):
+            hint = getattr(self._option_string_actions.get(f"--{match[1]}"), "_typehint", "")
+            kind = re.sub(r"<class '|'>|\b[a-z_]+\.(?=[A-Za-z_])", "", str(hint)) or "another type"
+            message = f"{match[1]}: expected {kind}, got {match[2]!r}"
+        raise InputError(message)
+
+
+class Run(LightningCLI):
+    """Parses ``arguments`` over ``config``, and makes ``model`` and ``datamodule``."""
+
+    model: System
+    datamodule: Any
+    parser: _Parser
+
+    def __init__(self, command: str, config: dict[str, Any], arguments: list[str]) -> None:
+        for pattern in _NOISE:
+            warnings.filterwarnings("ignore", f"(?s).*{pattern}")
+        for name in ("lightning.pytorch", "lightning.fabric"):
+            logging.getLogger(name).setLevel(logging.WARNING)
+        # Configs and checkpoints get passed around, and importing a class runs its module.
+        set_parsing_settings(import_path_denylist=["*"], import_path_allowlist=["hybrid_ssm"])
+        self.given = dict(config)
+        self.names = {key: self.given.pop(key, None) for key in ("system", "datamodule")}
+        super().__init__(
+            find_class("system", self.names["system"]),
+            find_class("datamodule", self.names["datamodule"]),
+            save_config_callback=None,
+            seed_everything_default=0,
+            parser_class=_Parser,
+            parser_kwargs={"prog": f"hybrid-ssm {command}", "allow_abbrev": False},
+            args=arguments,
+            run=False,
+            auto_configure_optimizers=False,
+            load_from_checkpoint_support=False,
+        )
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.set_defaults({f"trainer.{key}": value for key, value in _TRAINER.items()})
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        for key in _unknown_keys(self.given, self.parser.keys):
+            raise InputError(
+                f"unknown key {key} in the config; {suggestion(key, self.parser.keys)}"
+            )
+        self.config = parser.parse_args(args, namespace=parser.parse_object(self.given))
+
+    def instantiate_classes(self) -> None:
+        try:
+            super().instantiate_classes()
+        except ValueError as error:
+            self.parser.error(str(error), error)
+
+    def instantiate_trainer(self, **kwargs: Any) -> Any:
+        """Put off until `make_trainer`, which knows what the command adds."""
+
+    def make_trainer(self, callbacks: list[Any], **overrides: Any) -> Trainer:
+        """The trainer that the config asks for, with these callbacks and settings besides."""
+        settings = {**self._get(self.config_init, "trainer"), **overrides}
+        strategy = settings["strategy"]
+        require(strategy in _STRATEGIES, "trainer.strategy", "auto or ddp", strategy)
+        if TorchElasticEnvironment.detect():  # torchrun has decided how many processes there are
+            settings["devices"] = int(os.environ["LOCAL_WORLD_SIZE"])
+            settings["num_nodes"] = int(os.environ["WORLD_SIZE"]) // settings["devices"]
+        elif SLURMEnvironment.detect():
+            # Lightning would requeue from the middle of an epoch, without its statistics so far.
+            cluster = SLURMEnvironment(auto_requeue=False)
+            settings["plugins"] = [*(settings["plugins"] or []), cluster]
+        if strategy == "auto" and settings["num_nodes"] > 1:
+            settings["strategy"] = "ddp"
+        bar = settings["enable_progress_bar"] is not False and sys.stdout.isatty()
+        settings |= {"enable_progress_bar": bar, "enable_model_summary": False}
+        # Lightning's own checkpoints would go to the working directory.
+        settings["enable_checkpointing"] = any(isinstance(c, Checkpoint) for c in callbacks)
+        try:
+            limit = settings.pop("max_time")
+            timers = [Timer(limit, interval="epoch")] if limit else []
+            return self._instantiate_trainer(
+                settings, [*callbacks, *timers, *Console.callbacks(bar)]
+            )
+        except (MisconfigurationException, ValueError, TypeError) as error:
+            raise InputError(f"trainer: {' '.join(str(error).split())}") from None
+
+    def full_config(self) -> dict[str, Any]:
+        """Every setting, such that they repeat this run from any working directory."""
+        config = yaml.safe_load(self.parser.dump(self.config, skip_unset=False))
+        if root := config.get("data", {}).get("root"):
+            config["data"]["root"] = str(Path(root).resolve())
+        # What is left at Lightning's default stays out, so that another version can read the rest.
+        usual = inspect.signature(Trainer).parameters
+        config["trainer"] = {
+            k: v for k, v in config["trainer"].items() if v != usual[k].default or k in _TRAINER
+        }
+        return self.names | config
+
+
+def _unknown_keys(section: dict[Any, Any], known: list[str], prefix: str = "") -> Iterator[str]:
+    for name, value in section.items():
+        key = f"{prefix}{name}"
+        if any(k.startswith(f"{key}.") and k != f"{key}.help" for k in known):
+            require(isinstance(value, dict), key, "a group of settings", value)
+            yield from _unknown_keys(value, known, f"{key}.")
+        elif key not in known:
+            yield key

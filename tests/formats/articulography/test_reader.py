@@ -1,0 +1,121 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.io import loadmat
+
+from hybrid_ssm.errors import InputError
+from hybrid_ssm.formats.articulography.reader import Articulograph, read_articulation
+from hybrid_ssm.formats.audio.reader import read_original
+from tests.formats import samples
+from tests.formats.samples import ARTICULATION, CHANNELS, POSITIONS, TIMES
+
+
+@pytest.fixture
+def read(tmp_path):
+    def run(content, name="take.ema", **settings):
+        (tmp_path / name).write_bytes(content)
+        return read_articulation(tmp_path / name, Articulograph(**settings))
+
+    return run
+
+
+@pytest.mark.parametrize("name", ARTICULATION)
+def test_every_format_gives_the_same_recording(name, read):
+    content, settings = ARTICULATION[name]
+    track = read(content, name, **settings)
+    track.check_motion()
+    assert track.moving == CHANNELS
+    assert_allclose(track.times, TIMES, atol=1e-7)
+    assert_allclose(track.positions[:, :6], POSITIONS, rtol=1e-6)
+
+
+def test_mngu0_is_in_centimetres_and_midsagittal(read):
+    track = read(samples.est(np.insert(POSITIONS / 10, [3, 6], 0.5, 1), samples.MNGU0, "<"))
+    assert track.moving == ["tt_py", "tt_pz", "ll_py", "ll_pz"]
+    assert_allclose(track.positions, POSITIONS, rtol=1e-6)
+
+
+def test_still_coils_and_empty_sockets_are_not_learned(read):
+    track = read(samples.carstens(12), "take.pos")
+    assert track.moving == track.channels[:6]
+    assert np.isnan(track.positions[:, 9:]).all()
+
+
+def test_a_break_loses_the_frame(read):
+    track = read(samples.est(100 * POSITIONS).replace(b"\n0.005 1.0", b"\n0.005 0"))
+    assert np.isnan(track.positions).all(1).tolist() == [i == 1 for i in range(40)]
+
+
+@pytest.mark.parametrize("scale", [0.01, 0.1, 10, 100])
+def test_a_wrong_unit_is_noticed(scale, read):
+    with pytest.raises(InputError, match=r"data\.ema\.unit"):
+        read(samples.est(100 * scale * POSITIONS)).check_motion()
+
+
+def test_a_stated_unit_turns_little_motion_into_a_warning(read):
+    with pytest.warns(UserWarning, match="too little"):
+        read(samples.est(POSITIONS / 10), unit="mm").check_motion()
+
+
+TIMED = [["time", *CHANNELS]]
+
+
+@pytest.mark.parametrize(
+    ("content", "settings", "message"),
+    [
+        (samples.npy(POSITIONS), {}, "data.ema.rate"),
+        (samples.npy(POSITIONS), {"rate": 200, "names": ["a"]}, "6 channels"),
+        (samples.npy(np.array([{}])), {}, "pickled"),
+        (samples.est(POSITIONS), {"rate": 250}, "200 Hz"),
+        (samples.est(POSITIONS, ["a_x"] * 6), {}, "6 channels are called"),
+        (samples.est(POSITIONS, order="<")[:-32], {}, "39 frames, but its header says 40"),
+        (samples.table(TIMED, 1000 * TIMES, POSITIONS), {}, "milliseconds"),
+        (samples.table(TIMED, TIMES[::-1], POSITIONS), {}, "do not rise"),
+        (samples.matlab(a=POSITIONS, b=POSITIONS), {}, "one matrix"),
+        (b"MATLAB 7.3 MAT-file", {}, "-v7"),
+        (samples.carstens(8, samples.AG501)[:-4], {}, "truncated"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_doubt_and_damage_are_named(content, settings, message, read):
+    with pytest.raises(InputError, match=f"take.ema: .*{message}"):
+        read(content, **settings)
+
+
+def test_both_forms_of_the_mocha_utterance_agree(data):
+    text, binary = (
+        read_articulation(data / f"formats/mocha/{form}/fsew0_001.ema")
+        for form in ("ascii", "binary")
+    )
+    coils = ["li", "ul", "ll", "tt", "tb", "td", "v"]
+    assert text.moving == binary.moving
+    assert sorted(text.moving) == sorted(f"{coil}_{axis}" for coil in coils for axis in "xy")
+    assert_allclose(text.positions, binary.positions, atol=1e-6)
+    assert text.rate == pytest.approx(500) == binary.rate
+    raw = np.loadtxt(data / "formats/mocha/ascii/fsew0_001.ema")
+    assert_allclose(text.positions[:, text.channels.index("tb_x")], raw[:, 12] / 100)
+    binary.check_motion()
+
+
+@pytest.mark.parametrize(
+    ("name", "twin"),
+    [
+        ("ag50x/ag500.pos", "ag50x/ag500.txt"),
+        ("ag50x/ag501.pos", "ag50x/ag501.txt"),
+        ("est/esttrack.bin", "ag50x/ag500.txt"),
+        ("est/esttrack.txt", "ag50x/ag500.txt"),
+    ],
+)
+def test_counting_patterns_equal_their_text_twins(name, twin, data):
+    expected = np.loadtxt(data / "formats" / twin, skiprows=1).reshape(10, -1, 7)[..., :3]
+    assert_allclose(read_articulation(data / "formats" / name).positions, expected.reshape(10, -1))
+
+
+def test_a_real_mview_file_reads_as_in_scipy(data):
+    (path,) = (data / "formats/haskins").glob("*.mat")
+    audio, *coils = loadmat(path, simplify_cells=True)[path.stem]
+    expected = np.hstack([coil["SIGNAL"][:, :3] for coil in coils])
+    assert_array_equal(read_articulation(path).positions, expected)
+    samples, rate = read_original(path)
+    assert rate == audio["SRATE"]
+    assert_array_equal(samples, audio["SIGNAL"])
