@@ -12,6 +12,7 @@ from torch import Tensor
 from hybrid_ssm import native
 from hybrid_ssm.errors import InputError, NumericalError
 from hybrid_ssm.inference.gaussian import eye_like, occurs, symmetrize
+from hybrid_ssm.inference.padding import valid_frames
 from hybrid_ssm.settings import require
 
 Kind = Literal["finite", "covariance", "probabilities", "weights", "logarithms"]
@@ -87,7 +88,7 @@ class Frames:
     @cached_property
     def valid(self) -> Tensor:
         """``(B, T)``: false in the padding."""
-        return torch.arange(self.values.shape[1], device=self.values.device) < self.lengths[:, None]
+        return valid_frames(self.lengths, self.values.shape[1])
 
     @property
     def precision(self) -> torch.dtype:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid_ssm.pieces import pieces
 from hybrid_ssm.settings import require
 
 _MOST_NOISE = 1e6
@@ -63,12 +64,8 @@ def in_pieces(estimate: Callable[[Tensor], Tensor], values: Tensor, width: int) 
 
     It needs memory for ``width`` numbers at each step.
     """
-    pieces, size = [], max(2 * _CONTEXT, _NUMBERS // width)
-    for start in range(0, len(values), size):
-        first = max(0, start - _CONTEXT)
-        whole = estimate(values[first : start + size + _CONTEXT])
-        pieces.append(whole[start - first :][:size].clone())
-    return torch.cat(pieces)
+    cuts = pieces(len(values), max(2 * _CONTEXT, _NUMBERS // width), _CONTEXT)
+    return torch.cat([estimate(values[piece.padded])[piece.kept].clone() for piece in cuts])
 
 
 def _noisy(values: Tensor, noise: float, generator: np.random.Generator) -> Tensor:

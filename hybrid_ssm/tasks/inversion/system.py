@@ -14,6 +14,7 @@ from hybrid_ssm.features.mfcc import MFCC
 from hybrid_ssm.features.self_supervised import Embedding, SelfSupervised
 from hybrid_ssm.formats.audio.reader import Audio, read_audio
 from hybrid_ssm.formats.track import Track
+from hybrid_ssm.inference.padding import valid_frames
 from hybrid_ssm.nn.bank import Standardiser
 from hybrid_ssm.training.system import Batch, System
 
@@ -119,7 +120,7 @@ class Inverter(System):
 
     def assess(self, batch: Batch) -> None:
         means, stds = self.predict(batch)
-        valid = torch.arange(means.shape[1], device=self.device) < batch["lengths"][:, None]
+        valid = valid_frames(batch["lengths"], means.shape[1])
         truth = batch["positions"][valid]
         self.metric.update(means[valid], truth)
         if not self.trainer.sanity_checking:

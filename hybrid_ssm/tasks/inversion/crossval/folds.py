@@ -25,6 +25,7 @@ from hybrid_ssm.data.phones import phone_classes
 from hybrid_ssm.data.splits import deal_folds, exactly
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.files import atomic_write, unfinished_files, write_text
+from hybrid_ssm.inference.padding import valid_frames
 from hybrid_ssm.settings import require
 from hybrid_ssm.tasks.inversion.crossval.held_out import HeldOut
 from hybrid_ssm.tasks.inversion.system import Inverter
@@ -177,7 +178,7 @@ def _test(system: Inverter, fold: MochaDataModule, folder: Path, due: dict[str, 
         parts = []
         for batch in cast(DataLoader, fold.test_dataloader()):
             means, _ = system.predict(batch, **options)
-            parts.append(means[torch.arange(means.shape[1]) < batch["lengths"][:, None]].float())
+            parts.append(means[valid_frames(batch["lengths"], means.shape[1])].float())
         with atomic_write(folder / f"{name}.npy") as file:
             np.save(file, torch.cat(parts).numpy())
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from hybrid_ssm.inference.padding import valid_frames
 from hybrid_ssm.tasks.inversion.hybrid.chains import Chains, fuse
 from hybrid_ssm.tasks.inversion.hybrid.encoder import ConvEncoder, Dropout, keep_all
 
@@ -67,7 +68,7 @@ class HybridNetwork(nn.Module):
         """Means and variances ``(B, T, channels)`` from ``features (B, T, D)``, zero-padded."""
         margins = self.encoder.behind, self.encoder.ahead
         chains = self.evidence(pad(features, (0, 0, *margins)), dropout)
-        ended = torch.arange(features.shape[1], device=features.device) >= lengths[:, None]
+        ended = ~valid_frames(lengths, features.shape[1])
         chains = chains._replace(y=chains.y.masked_fill(ended[..., None], math.nan))
         return self.positions(*fuse(chains, smooth=self.smooth))
 

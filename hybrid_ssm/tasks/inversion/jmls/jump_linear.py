@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from hybrid_ssm.inference.gaussian import Affine, Gaussian, predict
 from hybrid_ssm.inference.markov.graphs import ModeGraph
 from hybrid_ssm.inference.models import LinearGaussian, Switching
+from hybrid_ssm.inference.padding import valid_frames
 from hybrid_ssm.inference.posterior import Posterior
 from hybrid_ssm.inference.switching.filters import (
     gpb2_filter,
@@ -106,7 +107,7 @@ class JumpLinear(nn.Module):
 
         If ``static``, modes are judged by where the articulators are, not by how they move.
         """
-        seen = (torch.arange(x.shape[1], device=x.device) < lengths[:, None]) & ~x.isnan().all(2)
+        seen = valid_frames(lengths, x.shape[1]) & ~x.isnan().all(2)
         moved = seen & seen.roll(1, 1)
         moved[:, 0] = False
         s = self.overall.states(x, y, lengths)
