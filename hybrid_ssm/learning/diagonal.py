@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from hybrid_ssm.inference import logarithms
 from hybrid_ssm.inference.gaussian import LOG_TWO_PI
+from hybrid_ssm.learning import markov
 
 _NUDGE = 0.2  # standard deviations by which the halves of a split Gaussian move apart
 
@@ -61,8 +62,8 @@ class DiagonalMixtures(nn.Module):
         # A Gaussian with next to no frames stays where it is.
         self.means[used] = torch.where(counts > 2, mean, self.means[used])
         self.variances[used] = torch.where(counts > 2, variance, self.variances[used])
-        self.weights[used] = counts[:, 0] + 1e-2
-        self.weights /= self.weights.sum(1, keepdim=True)
+        self.weights[used] = counts[:, 0]
+        self.weights = markov.probabilities(self.weights, 1e-2 * used.to(counts))
 
     def split(self, sizes: Tensor) -> None:
         """Halve each mixture's heaviest Gaussian until it has ``sizes (S,)`` of them."""

@@ -6,6 +6,7 @@ expected moments in each regime, and the M-step refits them.
 
 from collections.abc import Collection
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -13,16 +14,15 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from hybrid_ssm.errors import InputError
-from hybrid_ssm.inference.arguments import Frames, as_tensor, require_count
+from hybrid_ssm.inference.arguments import Frames, as_tensor
 from hybrid_ssm.inference.gaussian import Affine, eye_like, innovate, matvec, solve_semidefinite
 from hybrid_ssm.inference.linear.decomposition import Blocks, decomposition_smoother
 from hybrid_ssm.inference.linear.kalman import kalman_smoother
 from hybrid_ssm.inference.models import SHAPES, LinearGaussian, expand, expect_model, read_regimes
 from hybrid_ssm.inference.posterior import Posterior
-from hybrid_ssm.learning import regression
+from hybrid_ssm.learning import em, regression
+from hybrid_ssm.learning.em import Statistics
 from hybrid_ssm.settings import require
-
-Statistics = dict[str, Tensor]
 
 # The matrix, the offset and the noise of each regression. The start has no input.
 PARTS = {"start": ("", "m0", "P0"), "dynamics": ("F", "u", "Q"), "sensor": ("H", "d", "R")}
@@ -65,15 +65,16 @@ def fit_linear(
         floor: the least variance of a noise, as a share of the variance of what it is added to.
     """
     expect_model("model", model, LinearGaussian)
-    require_count("iterations", iterations)
     require(0 <= floor < 1, "floor", "a share from 0 to below 1", floor)
     check_names("frozen", frozen, SHAPES)
-    history = []
-    for _ in range(iterations):
-        statistics = expect(model, y, lengths, states, regimes, blocks)
-        model = maximise(model, statistics, frozen, floor)
-        history.append(statistics["log_likelihood"])
-    return LinearFit(model, torch.stack(history))
+    model, log_likelihoods = em.iterate(
+        model,
+        partial(expect, y=y, lengths=lengths, states=states, regimes=regimes, blocks=blocks),
+        partial(maximise, frozen=frozen, floor=floor),
+        iterations,
+        exact=blocks is None,
+    )
+    return LinearFit(model, log_likelihoods)
 
 
 def check_names(setting: str, names: Collection[str], known: Collection[str]) -> None:

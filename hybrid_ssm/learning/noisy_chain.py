@@ -3,11 +3,11 @@
 from typing import Any
 
 import torch
-from torch import nn
 
 from hybrid_ssm.inference.markov.hmm import forward_backward
 from hybrid_ssm.inference.markov.noisy_chain import NoisyChain, log_emissions, read_stream
 from hybrid_ssm.inference.models import expect_model
+from hybrid_ssm.learning import em, markov
 from hybrid_ssm.settings import require
 
 _PRIOR_FRAMES = 1.0  # the weight of the starting transitions and levels, for each mode
@@ -23,25 +23,41 @@ def fit_chain(start: NoisyChain, y: Any, lengths: Any = None, iterations: int = 
     ``initial``. The noise in ``start`` must be above 0.
     """
     expect_model("start", start, NoisyChain)
+    if iterations == 0:
+        return start
     guess = float(start.noise)
     require(guess > 0, "start.noise", "a standard deviation above 0", guess)
     frames = read_stream(y, lengths)
     p = start.prepared(frames)
-    seen, values = ~p["y"].isnan(), p["y"].nan_to_num()
+    seen = ~p["y"].isnan()
+    values = p["y"][seen]
     require(bool(seen.any()), "y", "at least one level", "only NaN")
-    transition, levels, noise, before = p["transition"], p["levels"], p["noise"][0], -torch.inf
-    for _ in range(iterations):
-        emissions = log_emissions(p["y"], levels, noise)
-        probs, counts, total = forward_backward(emissions, transition, p["initial"], frames.lengths)
-        if total.sum() - before < _TOLERANCE * seen.sum():
-            break
-        before, probs = float(total.sum()), probs * seen[..., None]
-        transition = nn.functional.normalize(counts.sum(0) + _PRIOR_FRAMES * p["transition"], 1, -1)
-        sums = torch.einsum("btk,bt->k", probs, values) + _PRIOR_FRAMES * p["levels"]
-        levels = sums / (probs.sum((0, 1)) + _PRIOR_FRAMES)
-        variance = (probs * (values[..., None] - levels).square()).sum() / seen.sum()
-        noise = variance.sqrt().clamp(min=1e-6 * guess)
-    return NoisyChain(transition, p["initial"], levels, noise)
+    start = NoisyChain(p["transition"], p["initial"], p["levels"], p["noise"][0])
+
+    def expect(chain: NoisyChain) -> em.Statistics:
+        emissions = log_emissions(p["y"], chain.levels, chain.noise)
+        posterior = forward_backward(emissions, chain.transition, chain.initial, frames.lengths)
+        probs, errors = posterior.probs[seen], values[:, None] - chain.levels
+        return {
+            "transitions": posterior.counts.sum(0),
+            "counts": probs.sum(0),
+            "errors": (probs * errors).sum(0),
+            "squares": (probs * errors.square()).sum(0),
+            "log_likelihood": posterior.log_likelihood.sum(),
+            "frames": seen.sum(),
+        }
+
+    def maximise(chain: NoisyChain, statistics: em.Statistics) -> NoisyChain:
+        counts, errors = statistics["counts"], statistics["errors"]
+        step = (errors + _PRIOR_FRAMES * (start.levels - chain.levels)) / (counts + _PRIOR_FRAMES)
+        squares = statistics["squares"] - 2 * step * errors + counts * step.square()
+        noise = (squares.sum() / statistics["frames"]).clamp(min=(1e-6 * guess) ** 2).sqrt()
+        prior = _PRIOR_FRAMES * start.transition
+        transition = markov.probabilities(statistics["transitions"], prior)
+        return NoisyChain(transition, chain.initial, chain.levels + step, noise)
+
+    # What EM raises here is the likelihood times the prior, so the likelihood alone may fall.
+    return em.iterate(start, expect, maximise, iterations, tolerance=_TOLERANCE, exact=False)[0]
 
 
 def rough_noise(y: torch.Tensor) -> float:

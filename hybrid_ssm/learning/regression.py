@@ -31,6 +31,14 @@ def moments(z: Tensor, weights: Tensor | None = None) -> Tensor:
     return full
 
 
+def sparse_moments(z: Tensor, weights: Tensor) -> Tensor:
+    """As `moments`, but a sample costs only the few modes in which it has any weight."""
+    z = torch.nn.functional.pad(z, (1, 0), value=1)
+    modes, samples = (weights.T > 1e-8).nonzero().unbind(1)
+    shares = samples.split(modes.bincount(minlength=weights.shape[1]).tolist())
+    return torch.stack([(z[own].T * weights[own, k]) @ z[own] for k, own in enumerate(shares)])
+
+
 def grouped_moments(
     left: Tensor, right: Tensor, groups: Tensor, K: int, backend: native.Backend = None
 ) -> Tensor:
@@ -124,6 +132,18 @@ def pseudo_moments(overall: Tensor, frames: float) -> Tensor:
     ridge = 1e-6 * torch.eye(overall.shape[-1], dtype=overall.dtype, device=overall.device)
     ridge[0, 0] = 0
     return max(frames, 1e-2) * overall / overall[..., :1, :1] + ridge
+
+
+def pooled_moments(moments: Tensor, frames: float) -> Tensor:
+    """A prior on covariances alone: ``frames`` samples for each mode of ``moments (K, ...)``.
+
+    They have the mode's own mean, and the covariance within modes, pooled over all of them.
+    """
+    overall = moments.sum(0)
+    # A trace of the overall mean decides that of an unused mode.
+    means = (moments[:, :1] + 1e-6 * overall[:1] / overall[0, 0]) / (moments[:, :1, :1] + 1e-6)
+    within = (moments - moments[:, :, :1] * means).sum(0) / overall[0, 0]
+    return max(frames, 1e-2) * (means.mT * means + symmetrize(within))
 
 
 def _quadratic_form(bank: Affine) -> Tensor:

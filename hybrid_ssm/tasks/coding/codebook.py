@@ -16,7 +16,9 @@ import torch
 from torch import Tensor, nn
 
 from hybrid_ssm.inference.markov.noisy_chain import NoisyChain
-from hybrid_ssm.tasks.coding.predictors import Statistics, error_filter
+from hybrid_ssm.learning import markov
+from hybrid_ssm.learning.em import Statistics
+from hybrid_ssm.tasks.coding.predictors import error_filter
 
 _TINY = 1e-200  # keeps silence from dividing by zero
 _INERTIA = 0.05  # how firmly a codeword holds to its last value, in well-matched subframes
@@ -102,11 +104,11 @@ class Codebook(nn.Module):
         uses = H.new_zeros(self.M * len(H)).index_add_(0, cells, weights * chosen.gains)
         pulls = H.new_zeros(self.M * len(H), self.N)
         pulls.index_add_(0, cells, weights[:, None] * chosen.targets)
-        pairs = (words[:-1] * self.M + words[1:])[chosen.gains[1:] != 0]
+        sent = chosen.gains[1:] != 0
         return {
             "codeword_uses": uses.view(self.M, len(H)),
             "codeword_pulls": pulls.view(self.M, -1) @ H.flatten(0, 1),
-            "codeword_pairs": pairs.bincount(minlength=self.M**2).view(self.M, self.M).to(H),
+            "codeword_pairs": markov.count_pairs(words[:-1][sent], words[1:][sent], self.M),
         }
 
     def maximise(self, statistics: Statistics, predictors: Tensor) -> None:
@@ -121,8 +123,8 @@ class Codebook(nn.Module):
         self.vectors = nn.functional.normalize(torch.linalg.solve(gram, pulls[..., None])[..., 0])
         # Few pairs are seen often, so each row is shrunk toward the codewords' overall shares.
         pairs = statistics["codeword_pairs"]
-        shares = nn.functional.normalize(pairs.sum(0) + 1, 1, 0)
-        self.transition = nn.functional.normalize(pairs + 4 * self.M * shares, 1, -1)
+        shares = markov.probabilities(pairs.sum(0), 1)
+        self.transition = markov.probabilities(pairs, 4 * self.M * shares)
 
     def _responses(self, predictors: Tensor) -> tuple[Tensor, Tensor]:
         """The weighted filters' responses to a subframe ``(K, N, N)`` and to their past outputs."""

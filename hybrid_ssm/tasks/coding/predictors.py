@@ -11,9 +11,9 @@ from torch import Tensor, nn
 
 from hybrid_ssm.inference.markov.hmm import forward_backward, viterbi
 from hybrid_ssm.inference.markov.noisy_chain import NoisyChain
+from hybrid_ssm.learning import markov
 from hybrid_ssm.learning.clustering import kmeans, nearest
-
-Statistics = dict[str, Tensor]
+from hybrid_ssm.learning.em import Statistics
 
 _PSEUDO_COUNT = 0.1  # of each transition, so that the decoder can follow one it has never seen
 _SURPRISES = 0.1  # changes of mode that training has not seen, as a share of those it has
@@ -138,7 +138,7 @@ class PredictorBank(nn.Module):
         """Raise the posterior density of predictors and transitions, and deal out the levels."""
         r, counts = statistics["correlations"], statistics["transitions"]
         self._fit(r)
-        self.transition = nn.functional.normalize(counts + _PSEUDO_COUNT, 1, -1)
+        self.transition = markov.probabilities(counts, _PSEUDO_COUNT)
 
         errors = self._errors(r)
         excess = (errors / errors.diagonal()[:, None] - 1).where(r[:, :1] > _UNUSED, 0)
@@ -147,7 +147,7 @@ class PredictorBank(nn.Module):
 
     def log_prior(self) -> Tensor:
         """The log-density of the transitions under their prior, up to a constant."""
-        return _PSEUDO_COUNT * self.transition.log().sum()
+        return markov.log_prior(self.transition, _PSEUDO_COUNT)
 
     def _fit(self, r: Tensor) -> None:
         """Fit to summed autocorrelations ``(K, p + 1)``. An unused mode stays as it is."""

@@ -23,13 +23,12 @@ from hybrid_ssm.inference.switching.filters import (
     imm_filter,
     imm_smoother,
 )
-from hybrid_ssm.learning import regression
+from hybrid_ssm.learning import markov, regression
 from hybrid_ssm.learning.clustering import kmeans, nearest
+from hybrid_ssm.learning.em import Statistics
 from hybrid_ssm.nn.bank import AffineBank
 from hybrid_ssm.tasks.inversion.jmls.kinematics import state_dynamics
 from hybrid_ssm.tasks.inversion.jmls.overall import OverallSystem, Pair
-
-Statistics = dict[str, Tensor]
 
 # Along one path the IMM is the Kalman filter, so it serves the multiple-model method too.
 METHODS = {
@@ -75,7 +74,7 @@ class JumpLinear(nn.Module):
         self.start, self.dynamics = AffineBank(K, N, 0), AffineBank(K, n, N)
         self.sensor = AffineBank(K, m, N)
         # Each row's prior is worth one transition.
-        shares = nn.functional.normalize(transitions.double(), 1, -1)
+        shares = markov.probabilities(transitions.double())
         self.register_buffer("pseudo_counts", shares, persistent=False)
         self.register_buffer("transition", shares.clone())
         self.register_buffer("initial", torch.full((K,), 1 / K, dtype=torch.float64))
@@ -88,12 +87,7 @@ class JumpLinear(nn.Module):
         """Fit to pairs ``(s (T, N), y (T, m))`` whose frames are in ``modes (T,)``."""
         K, (steps, views, whole) = self.K, self.overall.samples(sequences)
         weights = nn.functional.one_hot(torch.cat([each[1:] for each in modes])[whole], K).to(views)
-        pairs = torch.cat([each[:-1] * K + each[1:] for each in modes])
-        chain = {
-            "transitions": pairs.bincount(minlength=K * K).view(K, K).to(views),
-            "firsts": torch.stack([each[0] for each in modes]).bincount(minlength=K).to(views),
-        }
-        self.maximise(self._moments(steps, weights, views, weights) | chain)
+        self.maximise(self._moments(steps, weights, views, weights) | markov.count_paths(modes, K))
 
     def clusters(self, sequences: list[Pair], seed: int) -> list[Tensor]:
         """Modes for `start_from`, by k-means on states and features together."""
@@ -138,9 +132,8 @@ class JumpLinear(nn.Module):
         self.sensor.assign(regression.fit(sensor, N, floor))
         # Training takes the first state as given. In use it is drawn from its mode's states.
         self.start.assign(regression.fit(sensor[:, : 1 + N, : 1 + N], 0, floor))
-        counts = statistics["transitions"] + self.pseudo_counts
-        self.transition = nn.functional.normalize(counts, 1, -1)
-        self.initial = nn.functional.normalize(statistics["firsts"] + 1 / self.K, 1, -1)
+        self.transition = markov.probabilities(statistics["transitions"], self.pseudo_counts)
+        self.initial = markov.probabilities(statistics["firsts"], 1 / self.K)
 
     def log_prior(self) -> Tensor:
         """The log-density of the parameters under the priors that do not depend on the E-step."""
@@ -153,7 +146,8 @@ class JumpLinear(nn.Module):
                 (self.sensor(), self.overall.sensor),
             )
         )
-        chain = self.pseudo_counts.xlogy(self.transition).sum() + self.initial.log().mean()
+        chain = markov.log_prior(self.transition, self.pseudo_counts)
+        chain += markov.log_prior(self.initial, 1 / self.K)
         return dynamics.sum() + self.acoustic_weight * sensor.sum() + chain
 
     def acoustic_scores(self, y: Tensor) -> Tensor:

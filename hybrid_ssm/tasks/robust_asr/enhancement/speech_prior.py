@@ -9,12 +9,11 @@ from torch import Tensor, nn
 
 from hybrid_ssm.inference.gaussian import Affine
 from hybrid_ssm.inference.markov.hmm import forward_backward
-from hybrid_ssm.learning import regression
+from hybrid_ssm.learning import markov, regression
 from hybrid_ssm.learning.clustering import kmeans, nearest
+from hybrid_ssm.learning.em import Statistics
 from hybrid_ssm.nn.bank import AffineBank, Standardiser
 from hybrid_ssm.tasks.robust_asr.enhancement.filter_bank import Components
-
-Statistics = dict[str, Tensor]
 
 
 class SpeechPrior(nn.Module):
@@ -51,9 +50,8 @@ class SpeechPrior(nn.Module):
         # In the data's own units, distance is that between log spectra.
         points = z[:, : self.n] * self.scale.std
         labels = nearest(points, kmeans(points, self.K, seed))
-        pairs = (labels[:-1] * self.K + labels[1:]).bincount(minlength=self.K**2)
-        moments = _sparse_moments(z, nn.functional.one_hot(labels, self.K).to(z))
-        self.maximise({"moments": moments, "transitions": pairs.view(self.K, self.K).to(z)})
+        moments = regression.sparse_moments(z, nn.functional.one_hot(labels, self.K).to(z))
+        self.maximise({"moments": moments} | markov.count_paths([labels], self.K))
 
     def expect(self, sequences: list[Tensor]) -> Statistics:
         """The statistics of the ``sequences (T, n)``."""
@@ -65,7 +63,7 @@ class SpeechPrior(nn.Module):
         chain = forward_backward(padded, self.transition, self.weights, lengths)
         probs = torch.cat([p[:length] for p, length in zip(chain.probs, lengths, strict=True)])
         return {
-            "moments": _sparse_moments(z, probs),
+            "moments": regression.sparse_moments(z, probs),
             "transitions": chain.counts.sum(0),
             "log_likelihood": chain.log_likelihood.sum(),
             "frames": z.new_tensor(len(z)),
@@ -74,15 +72,11 @@ class SpeechPrior(nn.Module):
     def maximise(self, statistics: Statistics) -> None:
         """Set the parameters."""
         moments, n = statistics["moments"], self.n
-        counts = moments[:, 0, 0]
-        self.weights = nn.functional.normalize(counts + 1, 1, 0)
-        self.transition = nn.functional.normalize(statistics["transitions"] + self.weights, 1)
+        self.weights = markov.probabilities(moments[:, 0, 0], 1)
+        self.transition = markov.probabilities(statistics["transitions"], self.weights)
 
-        overall = moments.sum(0)[0, 1:] / counts.sum()
-        mean = (moments[:, 0, 1:] + 1e-6 * overall) / (counts[:, None] + 1e-6)
-        scatter = moments[:, 1:, 1:] - moments[:, 1:, :1] * mean[:, None, :]
-        trust = max(self.prior_frames, 1e-2)
-        cov = (scatter + trust * scatter.sum(0) / counts.sum()) / (counts[:, None, None] + trust)
+        prior = regression.pooled_moments(moments, self.prior_frames)
+        _, mean, cov = regression.fit(moments + prior, 0)
         none = mean.new_empty(self.K, n, 0)
         self.frames.assign(
             Affine(none, mean[:, :n], regression.floored(cov[:, :n, :n], self.floor))
@@ -104,11 +98,3 @@ class SpeechPrior(nn.Module):
         times = torch.arange(len(x), device=x.device)[:, None]
         earlier = times - torch.arange(self.order + 1, device=x.device)
         return self.scale(x)[earlier.clamp(min=0)].flatten(1)
-
-
-def _sparse_moments(z: Tensor, probs: Tensor) -> Tensor:
-    """As `regression.moments`, but a frame costs only the few components that it may belong to."""
-    z = nn.functional.pad(z, (1, 0), value=1)
-    owners, frames = (probs.T > 1e-8).nonzero().unbind(1)
-    shares = frames.split(owners.bincount(minlength=probs.shape[1]).tolist())
-    return torch.stack([(z[own].T * probs[own, k]) @ z[own] for k, own in enumerate(shares)])

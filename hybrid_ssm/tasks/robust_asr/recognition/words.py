@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from hybrid_ssm.inference.markov.hmm import forward_backward, viterbi
+from hybrid_ssm.learning import markov
 from hybrid_ssm.learning.diagonal import DiagonalMixtures
-
-Statistics = dict[str, Tensor]
+from hybrid_ssm.learning.em import Statistics
 
 _BLOCK = 256  # frames whose densities are held at once in decoding
 
@@ -90,7 +90,7 @@ class WordModels(nn.Module):
         """Set the parameters, with no variance below ``floor``. No transition ever vanishes."""
         self.mixtures.maximise(statistics["moments"], floor)
         allowed = self.transition > 0
-        self.transition = nn.functional.normalize((statistics["transitions"] + 0.5) * allowed, 1)
+        self.transition = markov.probabilities(statistics["transitions"] * allowed, 0.5 * allowed)
 
     def decode(self, x: Tensor, penalty: float) -> list[int]:
         """The likeliest words, perhaps none, in ``x (T, size)``. Each costs ``penalty`` nats."""
