@@ -22,12 +22,7 @@ def as_tensor(name: str, value: Any) -> Tensor:
     """A floating-point tensor from a tensor, an array or nested lists. Integers become float64."""
     if not isinstance(value, Tensor):
         try:
-            array = np.asarray(value)
-            if array.dtype.kind not in "fiub":
-                raise TypeError
-            if isinstance(value, np.ma.MaskedArray):
-                array = np.where(value.mask, np.nan, array)
-            value = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
+            value = _from_arrays(value)
         except (TypeError, ValueError, RuntimeError):
             raise InputError(
                 f"{name}: expected an array of real numbers, got {value!r:.60}"
@@ -35,6 +30,32 @@ def as_tensor(name: str, value: Any) -> Tensor:
     if value.is_complex():
         raise InputError(f"{name}: expected real numbers, got {value.dtype}")
     return value if value.is_floating_point() else value.double()
+
+
+def _from_arrays(value: Any) -> Tensor:
+    """Masked elements become NaN, and tensors keep their gradients, however deep in lists."""
+    if isinstance(value, list | tuple) and any(_nested(item) for item in value):
+        return torch.stack([as_tensor("", item) for item in value])
+    array = np.asarray(value)
+    if array.dtype.kind not in "fiub":
+        raise TypeError
+    if isinstance(value, np.ma.MaskedArray):
+        array = np.where(value.mask, np.nan, array)
+    array = np.require(array, array.dtype.newbyteorder("="), ["C", "W"])
+    # NumPy calls a reversed axis of size 1 contiguous, and torch refuses its stride.
+    return torch.from_numpy(array.copy() if min(array.strides, default=0) < 0 else array)
+
+
+def _nested(item: Any) -> bool:
+    """Whether NumPy would lose a mask or a gradient in converting a list that has this item."""
+    if isinstance(item, list | tuple):
+        return any(map(_nested, item))
+    return isinstance(item, np.ma.MaskedArray | Tensor)
+
+
+def widened(value: Tensor) -> Tensor:
+    """In float32 at least: half precision can hold neither a sum over frames nor a covariance."""
+    return value.float() if value.dtype.itemsize < 4 else value
 
 
 def refuse(name: str, expected: str, got: str, where: Tensor) -> NoReturn:
@@ -57,6 +78,7 @@ class Frames:
     lengths: Tensor
     ragged: bool
     complete: bool  # no value is missing
+    single: bool = False  # the caller gave one sequence, without a batch dimension
 
     @classmethod
     def read(cls, y: Any, lengths: Any, width: int | None = None, name: str = "y") -> "Frames":
@@ -68,22 +90,27 @@ class Frames:
 
     @classmethod
     def shaped(cls, y: Any, lengths: Any, width: int | None, name: str) -> "Frames":
-        """Check the shapes alone."""
-        y = as_tensor(name, y)
+        """Check the shapes alone. One sequence may be ``(T, m)``, or ``(T,)`` if ``m`` is 1."""
+        y = widened(as_tensor(name, y))
+        given, single = tuple(y.shape), y.ndim in (1, 2)
+        if single:
+            y = y[None] if y.ndim == 2 else y[None, :, None]
         if y.ndim != 3 or 0 in y.shape or width not in (None, y.shape[2]):
-            expected = f"(batch, frames, {width or 'channels'}), none of them empty"
-            raise InputError(f"{name}: expected the shape {expected}, got {tuple(y.shape)}")
+            m = width or "channels"
+            expected = f"(batch, frames, {m}) or (frames, {m}), none of them empty"
+            raise InputError(f"{name}: expected the shape {expected}, got {given}")
         B, T, _ = y.shape
         complete = native.screen(y) or (not y.is_meta and bool(y.detach().sum().isfinite()))
         if lengths is None:
-            return cls(y, torch.full((B,), T, device=y.device), False, complete)
+            return cls(y, torch.full((B,), T, device=y.device), False, complete, single)
         lengths = as_tensor("lengths", lengths)
+        lengths = lengths[None] if single and lengths.ndim == 0 else lengths.double()
         if lengths.shape != (B,):
             raise InputError(f"lengths: expected the shape ({B},), got {tuple(lengths.shape)}")
         if occurs(bad := (lengths < 1) | (lengths > T) | (lengths != lengths.round())):
             refuse("lengths", f"whole numbers from 1 to {T}", f"{lengths[bad][0]:g}", bad)
         ragged = lengths.is_meta or occurs(lengths < T)
-        return cls(y, lengths.to(y.device, torch.int64).contiguous(), ragged, complete)
+        return cls(y, lengths.to(y.device, torch.int64).contiguous(), ragged, complete, single)
 
     @cached_property
     def valid(self) -> Tensor:
@@ -105,6 +132,10 @@ class Frames:
         valid = self.valid.reshape(*self.valid.shape, *[1] * (result.ndim - 2))
         return torch.where(valid, result, 0).to(self.values.dtype)
 
+    def returned(self, result: Tensor) -> Tensor:
+        """A result ``(B, ...)`` as the caller expects it: without ``B`` if ``y`` had none."""
+        return result[0] if self.single else result
+
     def total(self, log_densities: Tensor, failure: str) -> Tensor:
         """Sum ``(B, T)`` over each sequence. The first that is not finite is an error."""
         log_densities = torch.where(self.valid, log_densities, 0)
@@ -123,21 +154,27 @@ class Frames:
         timed: bool = True,
         modes: int | None = None,
         dtype: torch.dtype | None = None,
+        by_channel: bool = False,
     ) -> Tensor:
         """Check a parameter whose last ``rank`` dimensions are its own, and expand the others.
 
         It comes shared, or with the leading dimensions ``(B,)`` or, if ``timed``, ``(B, T)``; with
-        ``modes``, a ``K`` follows those. It leaves with all of them, as a view.
+        ``modes``, a ``K`` follows those. It leaves with all of them, as a view. Beside a single
+        sequence, ``(T,)`` stands for ``(1, T)``. If its rows go ``by_channel``, those of missing
+        values need not be finite.
         """
         outer = [*self.values.shape[: 1 + timed]]
         inner = [modes] if modes else []
         given, own = value.shape[: value.ndim - rank], value.shape[value.ndim - rank :]
         first = given[:-1] if modes else given
+        if self.single and timed and len(first) == 1:
+            first = torch.Size([1, *first])
         shape = [*first, *[1] * (len(outer) - len(first)), *(given[-1:] or [1])[: len(inner)]]
         wanted = outer + inner
         if len(shape) > len(wanted) or any(
             a not in (1, b) for a, b in zip(shape, wanted, strict=True)
         ):
+            outer = outer[1:] if self.single else outer
             options = " or ".join(str((*outer[:i], *inner, *own)) for i in range(len(outer) + 1))
             raise InputError(f"{name}: expected the shape {options}, got {tuple(value.shape)}")
 
@@ -151,13 +188,29 @@ class Frames:
             value = value[
                 tuple(slice(None if step else 1) for step in value.stride()[: len(shape)])
             ]
+        coarse = value.dtype.itemsize < 4
         value = value.to(self.values.device, dtype)
+        if coarse and kind == "probabilities":
+            # In half precision they sum to 1 only roughly.
+            total = value.sum(-1, keepdim=True)
+            value = value / total.where((total - 1).abs() < 0.01, 1)
+        if by_channel and not self.complete and occurs(~value.isfinite()):
+            value = self._without_missing(value, rank, kind)
         if timed and self.ragged and value.shape[1] > 1 and value.shape[0] > 1:
             value = torch.where(self.valid[(..., *[None] * (value.ndim - 2))], value, value[:, :1])
         value = value.contiguous()
         if not _sound(value, kind):
             value = _checked(name, value, kind, len(given), len(shape))
         return value.expand(*wanted, *own)
+
+    def _without_missing(self, value: Tensor, rank: int, kind: Kind) -> Tensor:
+        """Zeros for the rows of ``value (B, T, ...)`` that are not finite and observe nothing."""
+        missing = self.values.isnan() | ~self.valid[..., None]
+        missing = missing[:, :, None] if value.ndim - rank == 3 else missing
+        if rank == 1:
+            return value.masked_fill(missing & ~value.isfinite(), 0)
+        rows = (missing & ~value.isfinite().all(-1))[..., None]
+        return value.masked_fill(rows | rows.mT if kind == "covariance" else rows, 0)
 
 
 def _sound(value: Tensor, kind: Kind) -> bool:

@@ -11,13 +11,14 @@ from hybrid_ssm.inference import logarithms
 from hybrid_ssm.inference.arguments import Frames, require_count
 from hybrid_ssm.inference.gaussian import Affine, Gaussian, occurs, predict
 from hybrid_ssm.inference.linear.kalman import kalman_filter
-from hybrid_ssm.inference.models import LinearGaussian, Switching, expect_model
+from hybrid_ssm.inference.models import LinearGaussian, expect_model
 from hybrid_ssm.inference.nonlinear.model import NonlinearGaussian
 from hybrid_ssm.inference.nonlinear.sigma_points import SigmaPoints
 from hybrid_ssm.inference.nonlinear.unscented import unscented_filter
 from hybrid_ssm.inference.posterior import Mixture
 from hybrid_ssm.inference.switching import mixture
 from hybrid_ssm.inference.switching.filters import imm_filter
+from hybrid_ssm.inference.switching.model import Switching
 
 
 class Forecast(NamedTuple):
@@ -69,10 +70,12 @@ def forecast(
         filtered, last = run(model, y, past.lengths, backend=backend), (rows, past.lengths - 1)
         state = Gaussian(*(x[last].to(past.precision) for x in (filtered.means, filtered.covs)))
         model, fit = NonlinearGaussian.of(model), SigmaPoints().regress
-        dynamics, sensor = model.dynamics(whole), model.sensor(whole)
+        dynamics, observation = model.dynamics(whole), model.observation(whole)
         for at in future:
             state = predict(state, *dynamics.select(*at).approximate(state, fit))
-            results.append((*state, *predict(state, *sensor.select(*at).approximate(state, fit))))
+            results.append(
+                (*state, *predict(state, *observation.select(*at).approximate(state, fit)))
+            )
 
     fields = [torch.stack(field, 1).to(y.dtype) for field in zip(*results, strict=True)]
     finite = torch.cat([field.flatten(2) for field in fields], 2).isfinite().all(2)

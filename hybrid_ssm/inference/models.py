@@ -1,4 +1,4 @@
-"""Linear-Gaussian models, alone or switched by a Markov chain."""
+"""The linear-Gaussian model, and the shapes of its parameters."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,8 +16,10 @@ PRIOR = ("m0", "P0")
 
 
 def shaped(name: str, value: Any, *own: int) -> Tensor:
-    """``value`` as a tensor whose last dimensions are ``own``."""
+    """``value`` as a tensor whose last dimensions are ``own``. A number will do if they are 1."""
     value = as_tensor(name, value)
+    if value.ndim == 0 and set(own) == {1}:
+        return value.reshape(own)
     if value.shape[-len(own) :] != own:
         expected = ", ".join(map(str, own))
         raise InputError(f"{name}: expected the shape (..., {expected}), got {tuple(value.shape)}")
@@ -26,7 +28,7 @@ def shaped(name: str, value: Any, *own: int) -> Tensor:
 
 def last_size(name: str, value: Any) -> int:
     """The size of the square matrices ``value (..., n, n)``."""
-    shape = tuple(as_tensor(name, value).shape)
+    shape = tuple(as_tensor(name, value).shape) or (1, 1)
     if len(shape) < 2 or shape[-1] != shape[-2] or not shape[-1]:
         raise InputError(f"{name}: expected square matrices (..., n, n), got the shape {shape}")
     return shape[-1]
@@ -42,7 +44,10 @@ def expand(
     """One of the parameters in `SHAPES`, checked, with all its leading dimensions."""
     kind: Kind = "covariance" if name in ("Q", "R", "P0") else "finite"
     rank, timed = len(SHAPES[name]), name not in PRIOR
-    return frames.parameter(name, value, rank, kind, timed=timed, modes=modes, dtype=dtype)
+    by_channel = SHAPES[name][0] == "m"
+    return frames.parameter(
+        name, value, rank, kind, timed=timed, modes=modes, dtype=dtype, by_channel=by_channel
+    )
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -57,7 +62,8 @@ class LinearGaussian:
 
     Shapes: ``F, Q, P0 (n, n)``, ``u, m0 (n,)``, ``H (m, n)``, ``d (m,)``, ``R (m, m)``. Each may
     have a leading ``(B,)``, and all but the prior a leading ``(B, T)``. The values at frame ``t``
-    govern the step into ``t``. ``u`` and ``d`` default to zero.
+    govern the step into ``t``. ``u`` and ``d`` default to zero, and a number stands for a 1 x 1
+    matrix.
     """
 
     F: Tensor
@@ -115,38 +121,10 @@ class LinearGaussian:
         return K
 
 
-@dataclass(frozen=True, init=False, eq=False)
-class Switching:
-    """A bank of ``K`` linear-Gaussian models, of which a Markov chain picks one at each frame.
-
-    A parameter of ``modes`` is shared by all modes, or has a leading ``(K,)``, ``(B, K)`` or
-    ``(B, T, K)``. ``transition[i, j]`` is the probability of mode ``j`` after mode ``i``, of shape
-    ``(K, K)`` with an optional leading ``(B,)`` or ``(B, T)``. ``initial`` is ``(K,)`` or
-    ``(B, K)``: the probabilities of the modes at the first frame.
-    """
-
-    modes: LinearGaussian
-    transition: Tensor
-    initial: Tensor
-
-    def __init__(self, modes: LinearGaussian, transition: Any, initial: Any) -> None:
-        expect_model("modes", modes, LinearGaussian)
-        K = last_size("transition", transition)
-        object.__setattr__(self, "modes", modes)
-        object.__setattr__(self, "transition", shaped("transition", transition, K, K))
-        object.__setattr__(self, "initial", shaped("initial", initial, K))
-
-    def expanded(self, frames: Frames) -> dict[str, Tensor]:
-        """The parameters, checked, with all their leading dimensions."""
-        return self.modes.expanded(frames, modes=self.initial.shape[-1]) | {
-            "transition": frames.parameter("transition", self.transition, 2, "probabilities"),
-            "initial": frames.parameter("initial", self.initial, 1, "probabilities", timed=False),
-        }
-
-
 def read_regimes(regimes: Any, K: int | None, frames: Frames | None = None) -> Tensor:
     """``(B, T)`` whole numbers below ``K``, with zeros in the padding of ``frames``."""
     regimes = as_tensor("regimes", regimes)
+    regimes = regimes[None] if regimes.ndim == 1 and (not frames or frames.single) else regimes
     if regimes.ndim != 2 or (frames and regimes.shape != frames.valid.shape):
         expected = tuple(frames.valid.shape) if frames else "(batch, frames)"
         raise InputError(f"regimes: expected the shape {expected}, got {tuple(regimes.shape)}")
@@ -162,3 +140,11 @@ def expect_model(name: str, model: object, *kinds: type) -> None:
     if not isinstance(model, kinds):
         expected = " or a ".join(kind.__name__ for kind in kinds)
         raise InputError(f"{name}: expected a {expected}, got a {type(model).__name__}")
+
+
+def __getattr__(name: str) -> Any:
+    if name != "Switching":
+        raise AttributeError(name)
+    from hybrid_ssm.inference.switching.model import Switching
+
+    return Switching

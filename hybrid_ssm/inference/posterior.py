@@ -4,6 +4,18 @@ from typing import NamedTuple, NoReturn
 
 from torch import Tensor
 
+from hybrid_ssm.inference.arguments import Frames
+
+# What a caller must pass to get each of the optional fields.
+_OPTIONS = {
+    "covs": "full_covs=True",
+    "cross_covs": "lag_one=True to a smoother",
+    "innovations": "innovations=True",
+    "innovation_covs": "innovations=True",
+    "frame_log_likelihoods": "innovations=True",
+    "rejected": "a gate, such as gate=0.999",
+}
+
 
 class Mixture(NamedTuple):
     """A belief for each mode: ``mean (B, K, n)``, ``cov (B, K, n, n)``, ``log_probs (B, K)``."""
@@ -26,6 +38,13 @@ class Posterior:
             smoother with ``lag_one=True``.
         mode_probs: ``(B, T, K)``, for a switching model.
         final: for a switching model, the filter's mixture at each sequence's last frame.
+        innovations: ``(B, T, m)``, each observation less its prediction from the frames before,
+            and NaN where it is missing; with ``innovations=True``, as are the next two.
+        innovation_covs: ``(B, T, m, m)``, the covariances of those predictions.
+        frame_log_likelihoods: ``(B, T)``, the terms of ``log_likelihood``.
+        rejected: ``(B, T)``, true where a frame lay outside the ``gate``, and was taken as missing.
+
+    If ``y`` was one sequence without a batch dimension, no field has ``B``.
     """
 
     means: Tensor
@@ -35,19 +54,43 @@ class Posterior:
     cross_covs: Tensor
     mode_probs: Tensor
     final: Mixture
+    innovations: Tensor
+    innovation_covs: Tensor
+    frame_log_likelihoods: Tensor
+    rejected: Tensor
 
     def __init__(self, **fields: Tensor | Mixture | None) -> None:
         vars(self).update({name: value for name, value in fields.items() if value is not None})
         if "covs" in vars(self):
             self.variances = self.covs.diagonal(dim1=-2, dim2=-1)
 
+    @classmethod
+    def from_kernel(
+        cls, frames: Frames, outputs: dict[str, Tensor], **rest: Mixture
+    ) -> "Posterior":
+        """A kernel's outputs in the dtype of ``y``. One that the batch shares is expanded."""
+        B, dtype = len(frames.values), frames.values.dtype
+        fields = {k: v.bool() if k == "rejected" else v.to(dtype) for k, v in outputs.items()}
+        whole = {k: v if len(v) == B else v.expand(B, *v.shape[1:]) for k, v in fields.items()}
+        return cls(**whole, **rest)
+
+    def returned(self, frames: Frames) -> "Posterior":
+        """As the caller expects it: without ``B`` if ``y`` had none."""
+        if not frames.single:
+            return self
+        first = {
+            name: value[0] if isinstance(value, Tensor) else Mixture(*(part[0] for part in value))
+            for name, value in vars(self).items()
+        }
+        return Posterior(**first)
+
     def by_frame(self) -> dict[str, Tensor]:
         """The fields that have the leading dimensions ``(B, T)``."""
         return {k: v for k, v in vars(self).items() if isinstance(v, Tensor) and v.ndim > 1}
 
     def __getattr__(self, name: str) -> NoReturn:
-        hints = {"covs": ": pass full_covs=True", "cross_covs": ": pass lag_one=True to a smoother"}
-        raise AttributeError(f"this posterior has no {name!r}{hints.get(name, '')}")
+        hint = f": pass {_OPTIONS[name]}" if name in _OPTIONS else ""
+        raise AttributeError(f"this posterior has no {name!r}{hint}")
 
     def __repr__(self) -> str:
         tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from hybrid_ssm.inference.arguments import Frames, require_count
 from hybrid_ssm.inference.gaussian import root
-from hybrid_ssm.inference.models import PRIOR, SHAPES, LinearGaussian, Switching, expect_model
+from hybrid_ssm.inference.models import PRIOR, SHAPES, LinearGaussian, expect_model
 from hybrid_ssm.inference.nonlinear.model import NonlinearGaussian
+from hybrid_ssm.inference.switching.model import Switching
 
 
 class Sample(NamedTuple):
@@ -39,7 +40,11 @@ def sample(
     if isinstance(model, Switching):
         model, modes = _choose_modes(model.expanded(layout), generator)
     model = NonlinearGaussian.of(model)
-    prior, dynamics, sensor = model.prior(layout), model.dynamics(layout), model.sensor(layout)
+    prior, dynamics, observation = (
+        model.prior(layout),
+        model.dynamics(layout),
+        model.observation(layout),
+    )
 
     def noise(cov: Tensor) -> Tensor:
         white = torch.randn(cov.shape[:-1], generator=generator, dtype=cov.dtype, device=cov.device)
@@ -52,7 +57,7 @@ def sample(
     for step, push in zip(dynamics.per_frame()[1:], pushes[1:], strict=True):
         path.append(step(path[-1]) + push)
     states = torch.stack(path, 1)
-    observations = sensor(states) + sensor.offset + noise(sensor.noise)
+    observations = observation(states) + observation.offset + noise(observation.noise)
     return Sample(states.to(R.dtype), observations.to(R.dtype), modes)
 
 

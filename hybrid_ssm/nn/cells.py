@@ -16,18 +16,18 @@ from hybrid_ssm.inference.linear.kalman import kalman_filter, kalman_smoother
 from hybrid_ssm.inference.models import (
     PRIOR,
     LinearGaussian,
-    Switching,
     expand,
     expect_model,
     shaped,
 )
-from hybrid_ssm.inference.nonlinear.extended import extended_filter, extended_smoother, tangent
+from hybrid_ssm.inference.nonlinear.extended import extended_filter, extended_smoother, first_order
 from hybrid_ssm.inference.nonlinear.model import Fit, NonlinearGaussian, as_inputs
 from hybrid_ssm.inference.nonlinear.sigma_points import SigmaPoints
 from hybrid_ssm.inference.nonlinear.unscented import unscented_filter, unscented_smoother
 from hybrid_ssm.inference.posterior import Mixture, Posterior
 from hybrid_ssm.inference.switching import mixture
 from hybrid_ssm.inference.switching.filters import imm_filter, imm_smoother
+from hybrid_ssm.inference.switching.model import Switching
 from hybrid_ssm.settings import suggestion
 
 State = Gaussian | Mixture
@@ -109,7 +109,7 @@ class Cell(nn.Module):
         return self._kind(**{name: getattr(self, name) for name in self._names} | values)
 
     def _fit(self) -> Fit:
-        return tangent
+        return first_order
 
     def _rank(self, name: str) -> int | None:
         """How many dimensions one frame's value has, if that is known."""

@@ -24,7 +24,7 @@ INFINITE[1, 3, 0] = np.inf
         ({"R": [[1, 0.5], [0, 1]]}, "R: expected a covariance, got .* not symmetric"),
         ({"R": [[1, 2], [2, 1]]}, "R: expected a covariance, got .* eigenvalue -1"),
         ({"P0": -1e-12 * eye(3)}, "P0: expected a covariance"),
-        ({"y": np.ones((5, 2))}, r"y: expected the shape \(batch, frames, 2\).* got \(5, 2\)"),
+        ({"y": np.ones((2, 5))}, r"y: expected the shape \(batch, frames, 2\).* got \(2, 5\)"),
         ({"y": np.ones((2, 0, 2))}, "y: expected .* none of them empty"),
         ({"y": INFINITE}, r"y: expected finite .* got an infinite value at \[1, 3, 0\]"),
         ({"lengths": [5]}, r"lengths: expected the shape \(2,\), got \(1,\)"),

@@ -57,24 +57,26 @@ def extended_smoother(
     return _infer(model, y, lengths, square_root, backend, options)
 
 
-def tangent(part: Map, state: Belief) -> Affine:
-    """The first-order expansion of a map's function at the means ``(B, n)``."""
+def first_order(part: Map, state: Belief) -> Affine:
+    """The first-order Taylor expansion of a map's function at the means ``(..., n)``."""
     x = state.mean
+    rows, m, n = x.shape[:-1].numel(), part.offset.shape[-1], x.shape[-1]
     if hasattr(part.function, "linearise"):
         value, jacobian = part.function.linearise(*part.arguments(x))
-        expected = (part.offset.shape, (*part.offset.shape, x.shape[-1]))
+        expected = ((rows, m), (rows, m, n))
         if (value.shape, jacobian.shape) != expected:
             raise InputError(
                 f"{part.name}.linearise: expected the shapes {tuple(expected[0])} and "
                 f"{expected[1]}, got {tuple(value.shape)} and {tuple(jacobian.shape)}"
             )
-        value, jacobian = value.to(x.dtype), jacobian.to(x.dtype)
+        value, jacobian = (
+            each.to(x.dtype).unflatten(0, x.shape[:-1]) for each in (value, jacobian)
+        )
     else:
         # Rows are independent, so one backward pass through m copies of each gives the Jacobians.
-        m = part.offset.shape[-1]
-        values, pull = torch.func.vjp(part, x.repeat(m, 1, 1))[:2]
-        value, jacobian = values[0], pull(eye_like(values)[:, None].expand_as(values))[0]
-        jacobian = jacobian.movedim(0, 1)
+        values, vjp = torch.func.vjp(part, x.expand(m, *x.shape))[:2]
+        units = eye_like(values).view(m, *[1] * (x.ndim - 1), m).expand_as(values)
+        value, jacobian = values[0], vjp(units)[0].movedim(0, -2)
     return Affine(jacobian, value - matvec(jacobian, x), x.new_zeros(()))
 
 
@@ -92,10 +94,12 @@ def _infer(
     obstacle = NO_ROOTS if square_root else None
     if callable(model.f) or not kernel:
         obstacle = "it needs a matrix for f and an MLPObservation for h"
+    if model.angles:
+        obstacle = "it knows no angles"
     tensors = [value for value in vars(model).values() if isinstance(value, Tensor)]
     if not native.chosen(backend, frames.values, *tensors, *weights(model.h), obstacle=obstacle):
-        return infer(model, frames, tangent, square_root=square_root, **options)
-    step, view, (m0, P0) = model.dynamics(frames), model.sensor(frames), model.prior(frames)
+        return infer(model, frames, first_order, square_root=square_root, **options)
+    step, view, (m0, P0) = model.dynamics(frames), model.observation(frames), model.prior(frames)
     dynamics = {"F": step.function, "u": step.offset, "Q": step.noise}
     parameters = dynamics | {"d": view.offset, "R": view.noise, "m0": m0, "P0": P0}
     return kernel(frames, parameters, view.inputs, **options)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from hybrid_ssm.inference.gaussian import Affine, matvec, symmetrize
+from hybrid_ssm.inference.nonlinear.model import Map
 from hybrid_ssm.inference.roots import Belief, factor
 from hybrid_ssm.settings import require
 
@@ -39,11 +40,13 @@ class SigmaPoints:
         require(-n < self.kappa < math.inf, "kappa", f"a number above {-n}", self.kappa)
         spread = self.alpha**2 * (n + self.kappa)
         steps = math.sqrt(spread) * L.movedim(-1, 0)
-        values = function(torch.cat([mean[None], mean + steps, mean - steps])).movedim(0, -1)
-        centre, ahead, behind = values.split([1, n, n], -1)
+        values = function(torch.cat([mean[None], mean + steps, mean - steps]))
+        centre = values[0, ..., None]
+        difference = function.difference if isinstance(function, Map) else torch.sub
+        ahead, behind = difference(values[1:], values[0]).movedim(0, -1).split(n, -1)
 
         # Along each column, the odd part of the function is its slope and the even part its bend.
-        slopes, bends = (ahead - behind) / (2 * math.sqrt(spread)), (ahead + behind) / 2 - centre
+        slopes, bends = (ahead - behind) / (2 * math.sqrt(spread)), (ahead + behind) / 2
         shift = bends.sum(-1, keepdim=True) / spread
         noise = bends @ bends.mT / spread + (self.beta - self.alpha**2) * shift @ shift.mT
         # A direction without variance has no slope, so any pivot will do for it.
