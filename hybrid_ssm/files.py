@@ -2,6 +2,8 @@
 
 import os
 import uuid
+import warnings
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,6 +12,39 @@ from typing import BinaryIO
 from hybrid_ssm.errors import InputError, naming
 
 LARGEST_FILE = 2_000_000_000  # bytes
+
+
+class FileWarning(UserWarning):
+    """A file was read in spite of a ``fault``, worded to fit any file that has it."""
+
+    def __init__(self, path: object, fault: str) -> None:
+        super().__init__(f"{path}: {fault}")
+        self.path, self.fault = path, fault
+
+
+def warn_of(path: object, fault: str) -> None:
+    """Warn of a fault in one file."""
+    warnings.warn(FileWarning(path, fault), stacklevel=2)
+
+
+@contextmanager
+def one_warning_per_fault() -> Iterator[None]:
+    """Hold warnings back to the end, so that a fault of a whole corpus takes one line."""
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            yield
+    finally:
+        paths, others = defaultdict(set), {}
+        for message in (record.message for record in caught):
+            if isinstance(message, FileWarning):
+                paths[message.fault].add(str(message.path))
+            else:
+                others[str(message)] = message
+        for message in others.values():
+            warnings.warn(message, stacklevel=1)
+        for fault, found in paths.items():
+            warn_of(min(found) + f" and {len(found) - 1} more" * (len(found) > 1), fault)
 
 
 def read_bytes(path: Path | str, limit: int = LARGEST_FILE) -> bytes:

@@ -5,6 +5,7 @@ import sys
 from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 from tqdm import tqdm
 
@@ -15,9 +16,38 @@ def add_file_arguments(parser: argparse.ArgumentParser, outputs: bool = True) ->
     """A checkpoint and audio files; with ``outputs``, a folder for the results."""
     parser.add_argument("checkpoint", type=Path, metavar="CKPT")
     parser.add_argument("audio", type=Path, metavar="AUDIO", nargs="+")
+    add_audio_channel(parser)
     if outputs:
         parser.add_argument("--out", type=Path, metavar="DIR", required=True)
         parser.add_argument("--overwrite", action="store_true", help="replace earlier outputs")
+
+
+def add_audio_channel(parser: argparse.ArgumentParser) -> None:
+    """The flag of every command that reads audio, as ``options.audio_channel``."""
+    parser.add_argument(
+        "--audio-channel",
+        "--data.audio_channel",
+        type=_audio_channel,
+        metavar="N",
+        help="the channel that holds the speech, from 1, or mean; by default as in training, "
+        "or else the speech is found",
+    )
+
+
+def apply_audio_channel(model: Any, options: argparse.Namespace) -> None:
+    """Let the flag, if given, replace the ``audio_channel`` that a model has from its training."""
+    if options.audio_channel is not None:
+        for module in model.modules():
+            if hasattr(module, "audio_channel"):
+                module.audio_channel = options.audio_channel
+
+
+def _audio_channel(word: str) -> int | str:
+    if word != "mean" and not (word.isdecimal() and int(word)):
+        raise argparse.ArgumentTypeError(
+            f"expected a channel counted from 1, or mean, got {word!r}"
+        )
+    return word if word == "mean" else int(word)
 
 
 class Outputs:

@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from hybrid_ssm.errors import InputError, naming
+from hybrid_ssm.formats.audio.channels import AudioChannel
 from hybrid_ssm.formats.audio.reader import read_audio
 
 ByteOrder = Literal["big", "little"] | None
@@ -17,12 +18,14 @@ _PROBE = 1 << 18  # samples, from all over the file, that decide the byte order
 _SIGNATURES = (b"RIFF", b"RIFX", b"NIST", b"fLaC", b"FORM", b"OggS")
 
 
-def read_any_audio(path: Path, rate: int, byte_order: ByteOrder = None) -> np.ndarray:
+def read_any_audio(
+    path: Path, rate: int, byte_order: ByteOrder = None, channel: AudioChannel = None
+) -> np.ndarray:
     """As `read_audio`, which it leaves to read whatever has a header."""
     with naming(path):
         raw_rate = RAW_RATES.get(path.suffix.lower())
         if not raw_rate or (content := path.read_bytes()).startswith(_SIGNATURES):
-            return read_audio(path, rate)
+            return read_audio(path, rate, channel)
         return read_audio((parse_raw(content, byte_order), raw_rate), rate)
 
 
