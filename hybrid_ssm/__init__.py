@@ -16,7 +16,8 @@ _PUBLIC = {
     "inference.forecasting": ["Forecast", "forecast"],
     "inference.markov.hmm": ["forward_backward", "viterbi"],
     "inference.linear.kalman": ["kalman_filter", "kalman_smoother"],
-    "inference.models": ["LinearGaussian", "Switching"],
+    "inference.models": ["LinearGaussian"],
+    "inference.switching.model": ["Switching"],
     "inference.markov.modulated": [
         "MarkovModulated",
         "fixed_point_smoother",

@@ -5,9 +5,11 @@ import inspect
 import os
 from collections.abc import Mapping
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from hybrid_ssm.errors import InputError
+
+T = TypeVar("T")
 
 
 def plain(value: Any) -> Any:
@@ -24,9 +26,24 @@ def plain(value: Any) -> Any:
 
 
 def arguments_of(instance: object, given: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of ``given`` that the instance's constructor takes, as plain values."""
+    """Those of ``given`` that the instance's constructor takes: as plain values, or tensors."""
     accepted = inspect.signature(type(instance).__init__).parameters
-    return {name: plain(value) for name, value in given.items() if name in accepted}
+    any_name = any(each.kind == each.VAR_KEYWORD for each in accepted.values())
+    return {
+        name: value.detach().clone() if hasattr(value, "detach") else plain(value)
+        for name, value in given.items()
+        if any_name or name in accepted
+    }
+
+
+def construct(cls: type[T], settings: Mapping[str, Any]) -> T:
+    """Call a constructor with plain values. Where it expects a dataclass, a dict becomes one."""
+    expected, arguments = inspect.signature(cls).parameters, dict(settings)
+    for name in arguments.keys() & expected.keys():
+        for kind in (expected[name].annotation, type(expected[name].default)):
+            if isinstance(arguments[name], Mapping) and dataclasses.is_dataclass(kind):
+                arguments[name] = construct(cast(type, kind), arguments[name])
+    return cls(**arguments)
 
 
 def require(condition: bool, name: str, expected: str, value: object) -> None:

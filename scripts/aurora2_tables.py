@@ -18,7 +18,6 @@ from tqdm import tqdm
 import hybrid_ssm as hs
 from hybrid_ssm.cli.main import main as command
 from hybrid_ssm.cli.main import plain_messages
-from hybrid_ssm.cli.train import CHECKPOINT
 from hybrid_ssm.data.batches import Item
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.features.etsi import PERIOD
@@ -27,6 +26,7 @@ from hybrid_ssm.tasks.inversion.crossval.report import markdown
 from hybrid_ssm.tasks.robust_asr.conditions import Condition, WordAccuracy, word_errors
 from hybrid_ssm.tasks.robust_asr.enhancement.cleaning import Cleaning
 from hybrid_ssm.training.config import read_config
+from hybrid_ssm.training.folder import CHECKPOINT
 from hybrid_ssm.training.run import Run
 
 Scores = dict[str, float]

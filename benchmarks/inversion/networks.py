@@ -5,6 +5,7 @@ from torch import Tensor, nn
 from torch.nn.functional import gelu, pad
 
 from hybrid_ssm.tasks.inversion.hybrid.encoder import Dropout, keep_all
+from hybrid_ssm.tasks.inversion.hybrid.model import HybridModel
 from hybrid_ssm.tasks.inversion.hybrid.network import HybridNetwork
 from hybrid_ssm.tasks.inversion.hybrid.system import Hybrid
 
@@ -22,14 +23,16 @@ class Unfused(HybridNetwork):
         return self.positions(chains.y + unused, chains.r)
 
 
-class Ablation(Hybrid):
-    """The hybrid without its state-space layer."""
-
-    name = "ablation"
-
+class UnfusedModel(HybridModel):
     def make_network(self, inputs: int) -> HybridNetwork:
         whole = super().make_network(inputs)
         return Unfused(whole.encoder, whole.dynamics, len(self.channels), whole.smooth)
+
+
+class Ablation(Hybrid):
+    """The hybrid without its state-space layer."""
+
+    name, model_type = "ablation", UnfusedModel
 
 
 class Recurrent(nn.Module):
@@ -59,10 +62,12 @@ class Recurrent(nn.Module):
         return means, torch.ones_like(means)
 
 
+class RecurrentModel(HybridModel):
+    def make_network(self, inputs: int) -> Recurrent:
+        return Recurrent(inputs, len(self.channels))
+
+
 class BLSTM(Hybrid):
     """At a constant variance, the hybrid's loss is the squared error."""
 
-    name = "blstm"
-
-    def make_network(self, inputs: int) -> Recurrent:  # type: ignore[override]
-        return Recurrent(inputs, len(self.channels))
+    name, model_type = "blstm", RecurrentModel

@@ -2,10 +2,10 @@
 
 import json
 from pathlib import Path
-from typing import Any
 
 from hybrid_ssm.cli.main import command_parser
-from hybrid_ssm.errors import InputError, naming
+from hybrid_ssm.cli.own import add_system_argument
+from hybrid_ssm.errors import InputError
 from hybrid_ssm.files import write_text
 
 
@@ -23,52 +23,16 @@ def main(arguments: list[str]) -> None:
     parser.add_argument("--data.root", dest="root", type=Path, metavar="DIR", help="the corpus")
     parser.add_argument("--data.test", dest="test", metavar="GLOB", help="the stems to score")
     parser.add_argument("--out", type=Path, metavar="FILE", help="also write the scores as JSON")
+    add_system_argument(parser, datamodule=True)
     options, rest = parser.parse_known_args(arguments)
     if options.out and options.out.exists():
         raise InputError(f"{options.out}: exists already")
 
     from hybrid_ssm.evaluation.tables import score_table
-    from hybrid_ssm.training.checkpoint import load, read_checkpoint, restore
-    from hybrid_ssm.training.run import Run
+    from hybrid_ssm.training.evaluate import evaluate
 
-    trained = load(options.checkpoint)
-    settings, elsewhere = _corpus(trained.data, options.root)
-    config = {"system": trained.name, "datamodule": trained.data["name"], "model": trained.settings}
-    selection = [f"--data.test={options.test}"] if options.test else []
-    run = Run("evaluate", config | {"data": settings}, [*rest, *selection])
-    system, data = run.model, run.datamodule
-    if data.settings.get("front_end") != settings.get("front_end"):
-        raise InputError("data.front_end: a model needs the front end that it was trained with")
-    if elsewhere or selection:
-        data.trained_on = trained.description
-    with naming(options.checkpoint):
-        restore(system, read_checkpoint(options.checkpoint))
-    system.scores = {}
-    trainer = run.make_trainer([], logger=False)
-    data.setup("test")
-    if not len(data.splits["test"]):
-        raise InputError("there is no test split: choose one with --data.test")
-    trainer.test(system, data, verbose=False)
-    if not trainer.is_global_zero:
-        return
-    if options.out:
-        write_text(options.out, json.dumps(system.scores, indent=2) + "\n")
-    origin = (
-        "another corpus than it was trained on" if elsewhere else "the corpus it was trained on"
-    )
-    print(f"test: {len(data.splits['test'])} utterances of {origin}\n")
-    print(score_table(system.scores, "test"))
-
-
-def _corpus(trained: dict[str, Any], root: Path | None) -> tuple[dict[str, Any], bool]:
-    """The datamodule's settings, and whether ``root`` is another corpus than that of training."""
-    from hybrid_ssm.data.folders import fingerprint
-
-    # A checkpoint does not get to say what is fetched from where.
-    settings = {key: value for key, value in trained["settings"].items() if key != "download_url"}
-    if root is None or str(root.resolve()) == trained["root"]:
-        return settings | ({"root": trained["root"]} if trained["root"] else {}), False
-    elsewhere = fingerprint(root) != trained.get("fingerprint")
-    if elsewhere:
-        settings = {k: v for k, v in settings.items() if k not in ("test", "val", "download")}
-    return settings | {"root": str(root)}, elsewhere
+    own = options.system, options.datamodule
+    if result := evaluate(options.checkpoint, options.root, options.test, rest, *own):
+        if options.out:
+            write_text(options.out, json.dumps(result.scores, indent=2) + "\n")
+        print(f"test: {result.subject}\n\n{score_table(result.scores)}")

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from hybrid_ssm.cli.files import Outputs, add_file_arguments, for_each_file
 from hybrid_ssm.cli.main import command_parser
+from hybrid_ssm.cli.own import add_system_argument
 from hybrid_ssm.errors import InputError
 
 
@@ -22,20 +23,21 @@ def main(arguments: list[str]) -> None:
         "imm-filter, gpb2-smoother, gpb2-filter, mm-smoother and mm-filter",
     )
     parser.add_argument("--plot", action="store_true", help="also draw each result, as a PNG file")
+    add_system_argument(parser)
     options = parser.parse_args(arguments)
 
     from hybrid_ssm.data.folders import find_labels
-    from hybrid_ssm.training.checkpoint import load
+    from hybrid_ssm.training.checkpoint import load_model
 
-    system = load(options.checkpoint)
-    invert = getattr(system, "invert", None)
+    model = load_model(options.checkpoint, options.system)
+    invert, kind = getattr(model, "invert", None), getattr(model, "name", type(model).__name__)
     if invert is None:
-        raise InputError(f"{options.checkpoint}: a {system.name} model does not invert audio")
+        raise InputError(f"{options.checkpoint}: a {kind} model does not invert audio")
     for name in ("labels", "method"):
         if getattr(options, name) is not None and name not in inspect.signature(invert).parameters:
-            raise InputError(f"{options.checkpoint}: a {system.name} model takes no --{name}")
+            raise InputError(f"{options.checkpoint}: a {kind} model takes no --{name}")
     if options.method is not None and options.method not in (
-        methods := getattr(system, "methods", ())
+        methods := getattr(model, "methods", ())
     ):
         raise InputError(
             f"--method: there is no {options.method!r}; choose from {', '.join(methods)}"

@@ -1,14 +1,12 @@
 """``hybrid-ssm train``: fit, test, and print the scores."""
 
-import os
-from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
 from hybrid_ssm.cli.main import command_parser
-from hybrid_ssm.errors import InputError
-from hybrid_ssm.training.config import read_config, shipped_configs
-from hybrid_ssm.training.folder import CHECKPOINT
+from hybrid_ssm.cli.own import add_system_argument
+from hybrid_ssm.errors import naming
+from hybrid_ssm.training.config import for_new_data, read_config, shipped_configs, stored_config
+from hybrid_ssm.training.folder import CONFIG, find_resumed
 
 DEFAULT_CONFIG = "hdm_gauss_newton"
 
@@ -32,41 +30,45 @@ def main(arguments: list[str]) -> None:
     parser.add_argument(
         "--resume", type=Path, metavar="CKPT", help="go on from a checkpoint, or a run's folder"
     )
+    parser.add_argument(
+        "--init",
+        type=Path,
+        metavar="CKPT",
+        help="start a new run from a trained model, on new data",
+    )
+    add_system_argument(parser, datamodule=True)
     helps = [argument for argument in arguments if argument in ("-h", "--help")]
     options, rest = parser.parse_known_args([a for a in arguments if a not in helps])
     if helps and not options.config:
         parser.parse_args(helps)
 
-    config = read_config(options.config) if options.config else None
+    config, stored, resume = read_config(options.config) if options.config else None, False, None
     if options.resume:
-        config = _resumed(options, config)
+        resume, folder = find_resumed(options.resume, options.out)
+        if folder and (folder / CONFIG).exists():
+            options.out = options.out or folder
+            config = config or read_config(str(folder / CONFIG))
+        # One command both starts a job and restarts it.
+        elif not (config and folder and options.out and options.out.resolve() == folder.resolve()):
+            from hybrid_ssm.training.checkpoint import read_checkpoint
+
+            checkpoint, stored = read_checkpoint(resume), not config
+            with naming(resume):
+                config = config or stored_config(checkpoint, options.system, options.datamodule)
+    if options.init and not config:
+        from hybrid_ssm.training.checkpoint import read_checkpoint
+
+        checkpoint, stored = read_checkpoint(options.init), True
+        with naming(options.init):
+            config = for_new_data(stored_config(checkpoint, options.system, options.datamodule))
     config = config or read_config(DEFAULT_CONFIG)
+    config |= {key: v for key in ("system", "datamodule", "init") if (v := getattr(options, key))}
 
     from hybrid_ssm.training.fit import train
     from hybrid_ssm.training.run import Run
 
-    name = options.config or (config["system"] if options.resume else DEFAULT_CONFIG)
-    train(Run("train", config, [*rest, *helps]), Path(name).stem, options.out, options.resume)
-
-
-def _resumed(options: Namespace, config: dict[str, Any] | None) -> dict[str, Any] | None:
-    """Settle the checkpoint and the folder in ``options``, and return the config to go on with."""
-    if options.resume.is_dir() or options.resume == options.out:
-        options.resume /= CHECKPOINT
-    elif options.resume.name != CHECKPOINT.name and not options.resume.exists():
-        raise InputError(f"{options.resume}: no such checkpoint or folder")
-    folder = Path(os.path.normpath(options.resume / "../.."))
-    in_run = options.resume.absolute().parent.name == CHECKPOINT.parent.name
-    if in_run and (folder / "config.yaml").exists():
-        options.out = options.out or folder
-        return config or read_config(str(folder / "config.yaml"))
-    if in_run and config and options.out and options.out.resolve() == folder.resolve():
-        return config  # one command both starts a job and restarts it
-
-    from hybrid_ssm.training.checkpoint import read_checkpoint
-
-    saved = read_checkpoint(options.resume).get("config")
-    config = config or saved
-    if not isinstance(config, dict):
-        raise InputError(f"{options.resume}: it does not hold its config; give one with --config")
-    return config
+    name = Path(options.config or DEFAULT_CONFIG).stem
+    name = (
+        config["system"].rpartition(".")[2] if (resume or stored) and not options.config else name
+    )
+    train(Run("train", config, [*rest, *helps], stored), name, options.out, resume)

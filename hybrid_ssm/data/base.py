@@ -1,6 +1,6 @@
 """What every datamodule shares: three splits of utterances, served as padded batches."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -15,12 +15,12 @@ from hybrid_ssm.settings import arguments_of, require
 
 
 class DataModule(LightningDataModule):
-    """A corpus. A subclass sets ``name``, which is also its module's, and gives `split`.
+    """A corpus. A subclass gives `split`.
 
     Its constructor lists every setting and reads no file.
     """
 
-    name: str
+    name = ""  # in the keys of its cached features
     shuffle = False  # an order of training batches that changes with the epoch
 
     def __init__(self, batch_size: int = 16, num_workers: int = 0) -> None:
@@ -30,7 +30,7 @@ class DataModule(LightningDataModule):
         self.save_hyperparameters(logger=False)
         self.settings = arguments_of(self, self.hparams)
         self.batch_size, self.num_workers = batch_size, num_workers
-        self.trained_on: dict[str, Any] | None = None
+        self.trained_on: Any = None
 
     def split(self) -> dict[str, Sequence[Item]]:
         """Check the corpus and divide it into ``train``, ``val`` and ``test``.
@@ -40,7 +40,7 @@ class DataModule(LightningDataModule):
         """
         raise NotImplementedError
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Mapping[str, Any]:
         """What a system must know of the data to build itself and to stand alone: plain values."""
         return {}
 
@@ -48,11 +48,24 @@ class DataModule(LightningDataModule):
         """What a checkpoint keeps in order to find this data again."""
         root = self.settings.get("root")
         return {
-            "name": self.name,
             "settings": self.settings,
             "root": root and str(Path(root).resolve()),
             "fingerprint": root and fingerprint(Path(root)),
         }
+
+    @staticmethod
+    def settings_to_score(
+        identity: dict[str, Any], root: Path | None
+    ) -> tuple[dict[str, Any], bool]:
+        """The settings that score ``root``, and whether training had another corpus."""
+        # A checkpoint does not get to say what is fetched from where.
+        settings = {k: v for k, v in identity["settings"].items() if k != "download_url"}
+        if root is None or str(root.resolve()) == identity["root"]:
+            return settings | ({"root": identity["root"]} if identity["root"] else {}), False
+        elsewhere = fingerprint(root) != identity.get("fingerprint")
+        if elsewhere:
+            settings = {k: v for k, v in settings.items() if k not in ("test", "val", "download")}
+        return settings | {"root": str(root)}, elsewhere
 
     @cached_property
     def splits(self) -> dict[str, Sequence[Item]]:

@@ -16,7 +16,7 @@ from tqdm import tqdm
 
 from hybrid_ssm import __version__
 from hybrid_ssm.errors import InputError, naming
-from hybrid_ssm.files import atomic_write
+from hybrid_ssm.files import atomic_write, one_warning_per_fault
 from hybrid_ssm.settings import plain
 
 S = TypeVar("S")
@@ -92,7 +92,7 @@ def prepare_all(
         except InputError as error:
             return error
 
-    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+    with one_warning_per_fault(), ThreadPoolExecutor(torch.get_num_threads()) as pool:
         attempts = pool.map(attempt, sources)
         results = list(
             tqdm(attempts, "Reading", len(sources), leave=False, unit="file", disable=None)

@@ -1,8 +1,12 @@
 """Tables for the terminal."""
 
 
-def score_table(scores: dict[str, float], stage: str) -> str:
-    """A stage's scores: a column for each, a row for each part, and the whole in the last row."""
+def score_table(scores: dict[str, float]) -> str:
+    """The last stage's scores: a column for each, a row for each part, and then the whole."""
+    stages = {key.partition("/")[0] for key in scores if "/" in key}
+    stage = next((name for name in ("test", "val", "train") if name in stages), None)
+    if stage is None:  # a module that names its scores in its own way
+        return format_table([["score", "value"], *([k, f"{v:.4g}"] for k, v in scores.items())])
     cells: dict[str, dict[str, str]] = {}
     for key, value in scores.items():
         if key.startswith(f"{stage}/"):

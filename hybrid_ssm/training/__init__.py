@@ -3,5 +3,11 @@
 from hybrid_ssm.lazy import exports
 
 __all__, __getattr__ = exports(
-    __name__, {"em": ["EMSystem"], "recursive": ["RecursiveSystem"], "system": ["System"]}
+    __name__,
+    {
+        "em": ["EMSystem"],
+        "gradient": ["GradientSystem"],
+        "recursive": ["RecursiveSystem"],
+        "system": ["System"],
+    },
 )

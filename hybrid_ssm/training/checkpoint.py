@@ -1,19 +1,22 @@
-"""Checkpoints: written atomically, read without running code, and complete in themselves."""
+"""Reading checkpoints, which runs no code of theirs and imports nothing that they name."""
 
-import io
+import inspect
 import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import torch
-from lightning import LightningModule, Trainer
-from lightning.pytorch.callbacks import Checkpoint
-from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from hybrid_ssm.errors import InputError, naming
-from hybrid_ssm.files import atomic_write
-from hybrid_ssm.training.catalogue import find_class
-from hybrid_ssm.training.system import FORMAT_VERSION, System
+from hybrid_ssm.settings import construct
+from hybrid_ssm.training.catalogue import find_class, installed_system, shipped
+from hybrid_ssm.training.model import PREFIX
+
+FORMAT_VERSION = 2
+
+_LEFT_OUT = "<not stored>"  # in place of a setting that is not a plain value
 
 
 def read_checkpoint(path: Path | str) -> dict[str, Any]:
@@ -30,29 +33,121 @@ def read_checkpoint(path: Path | str) -> dict[str, Any]:
     return checkpoint
 
 
-def load(path: Path | str) -> System:
-    """The trained system in a checkpoint, on the CPU and ready for use."""
+def load(path: Path | str, system: Any = None) -> Any:
+    """The trained system in a checkpoint, on the CPU and ready for use.
+
+    Args:
+        path: the checkpoint.
+        system: for a system of your own, its class or that class's import path. If it takes
+            arguments that a checkpoint cannot hold, such as a network, give an instance to fill.
+    """
     checkpoint = read_checkpoint(path)
     with naming(path):
-        try:
-            cls = find_class("system", checkpoint["hybrid_ssm"]["system"])
-            system = cls(**checkpoint["hyper_parameters"])
+        if not isinstance(system, torch.nn.Module):
+            cls = system_class(checkpoint, system)
+            _require_settings(checkpoint, cls)
+            with _undamaged():
+                system = construct(cls, checkpoint["hyper_parameters"])
+        with _undamaged():
             restore(system, checkpoint)
-        except (LookupError, TypeError, AttributeError, RuntimeError) as error:
-            raise InputError(f"a damaged checkpoint ({error!r:.100})") from error
     return system.eval()
 
 
-def restore(system: System, checkpoint: dict[str, Any]) -> None:
+def load_model(path: Path | str, system: str | None = None) -> Any:
+    """What runs the model in a checkpoint: if it is shipped, without the wait for Lightning."""
+    checkpoint = read_checkpoint(path)
+    with naming(path), _undamaged():
+        saved = checkpoint["hybrid_ssm"]
+        if system or not (cls := shipped("model", saved["system"])):
+            return load(path, system)
+        model = cls.from_settings(saved["description"], checkpoint["hyper_parameters"])
+        known = model.state_dict(prefix=PREFIX).keys()
+        state = {cls.present_key(k, known): v for k, v in checkpoint["state_dict"].items()}
+        model.load_state_dict({key.removeprefix(PREFIX): state[key] for key in known})
+    model.name = saved["system"]
+    return model.eval()
+
+
+def describe(path: Path | str) -> Iterator[str]:
+    """Lines that say what a checkpoint holds, whatever its system."""
+    checkpoint = read_checkpoint(path)
+    with naming(path), _undamaged():
+        saved = checkpoint["hybrid_ssm"]
+        yield f"checkpoint of a {saved['system']} model"
+        yield ", ".join(f"{key} {value}" for key, value in checkpoint["hyper_parameters"].items())
+        if source := saved["data"].get("root") or saved["data"].get("name"):
+            yield f"trained on {source}"
+        for key in ("channels", "phones", "words"):
+            if names := saved["description"].get(key):
+                yield f"{key}: {' '.join(map(str, names)) if isinstance(names, list) else names}"
+        scores = saved["scores"].items()
+        yield from (f"{key}: {value:.4g}" for key, value in scores if key.count("/") <= 1)
+
+
+def system_class(checkpoint: dict[str, Any], given: type | str | None) -> Any:
+    """The class that a checkpoint opens as: the one ``given``, or a shipped or installed one."""
+    with _undamaged():
+        saved = checkpoint["hybrid_ssm"]
+        name, path = str(saved["system"]), str(saved.get("class", ""))
+    if given:
+        cls = given if isinstance(given, type) else find_class("system", given)
+        require_system(saved, cls)
+        return cls
+    if cls := shipped("system", name) or installed_system(name, path):
+        return cls
+    hint = path if "." in path and not path.startswith("__main__") else "MODULE.CLASS"
+    raise InputError(
+        f"its system, {name}, is not built in, and a checkpoint imports nothing by itself: "
+        f"name the class with --system {hint}, or with system= in Python"
+    )
+
+
+def require_system(saved: Mapping[str, Any], cls: type) -> None:
+    """Refuse the checkpoint of another system than this class, or than one that it extends."""
+    names = [vars(base).get("name", base.__name__) for base in cls.__mro__]
+    if saved["system"] not in (*names, cls.__name__):
+        raise InputError(f"the checkpoint holds a {saved['system']}, not a {names[0]}")
+
+
+def restore(system: Any, checkpoint: dict[str, Any]) -> None:
     """Give a system a checkpoint's state, if its settings leave room for that."""
+    require_system(checkpoint["hybrid_ssm"], type(system))
     system.on_load_checkpoint(checkpoint)
     try:
         system.load_state_dict(checkpoint["state_dict"])
     except RuntimeError:
-        saved = checkpoint["hyper_parameters"].items()
-        changed = [f"model.{key} {value}" for key, value in saved if system.settings[key] != value]
-        cause = f"they need {', '.join(changed)}" if changed else "it is damaged"
+        saved, ours = checkpoint["hyper_parameters"], getattr(system, "settings", system.hparams)
+        changed = [f"model.{k} {v}" for k, v in saved.items() if repr(ours.get(k, v)) != repr(v)]
+        cause = f"they need {', '.join(changed)}" if changed else "is it another model's?"
         raise InputError(f"its parameters do not fit the model: {cause}") from None
+
+
+def storable(value: Any) -> Any:
+    """Plain settings, less the objects that `read_checkpoint` would refuse to unpickle."""
+    if isinstance(value, dict):
+        return {key: storable(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [storable(item) for item in value]
+    kinds = bool, int, float, str, bytes, type(None), torch.Tensor, torch.dtype
+    return value if type(value) in kinds else _LEFT_OUT
+
+
+def _require_settings(checkpoint: dict[str, Any], cls: type) -> None:
+    for name, value in checkpoint.get("hyper_parameters", {}).items():
+        is_object = _LEFT_OUT in repr(value) or "'class_path'" in repr(value)
+        if is_object and name in inspect.signature(cls).parameters:
+            raise InputError(
+                f"its setting {name} is an object, which a checkpoint does not hold: make the "
+                f"system yourself, and pass it as system={cls.__name__}({name}=...)"
+            )
+
+
+@contextmanager
+def _undamaged() -> Iterator[None]:
+    try:
+        yield
+    except (LookupError, TypeError, AttributeError, RuntimeError) as error:
+        raise InputError(f"a damaged checkpoint ({error!r:.100})") from error
 
 
 def _verify(file: BinaryIO) -> None:
@@ -61,34 +156,3 @@ def _verify(file: BinaryIO) -> None:
         if any(member.compress_type for member in archive.infolist()) or archive.testzip():
             raise zipfile.BadZipFile
     file.seek(0)
-
-
-class LastCheckpoint(Checkpoint):
-    """Saves to ``path`` after each epoch, with the ``config`` that can carry the run on."""
-
-    def __init__(self, path: Path, config: dict[str, Any]) -> None:
-        self.path, self.config, self.saved = path, config, False
-
-    def on_train_epoch_end(self, trainer: Trainer, system: LightningModule) -> None:
-        trainer.save_checkpoint(self.path, weights_only=False)
-        self.saved = True
-
-    def on_save_checkpoint(
-        self, trainer: Trainer, system: LightningModule, checkpoint: dict[str, Any]
-    ) -> None:
-        checkpoint["config"] = self.config
-
-
-class AtomicCheckpointIO(TorchCheckpointIO):
-    """Lightning's access to checkpoints. A kill or a full disk leaves the last one whole."""
-
-    def save_checkpoint(
-        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
-    ) -> None:
-        buffer = io.BytesIO()
-        torch.save(checkpoint, buffer)
-        with atomic_write(path) as file:
-            file.write(buffer.getbuffer())
-
-    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
-        return read_checkpoint(path)

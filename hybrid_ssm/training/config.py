@@ -9,8 +9,20 @@ import hybrid_ssm
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.settings import suggestion
 from hybrid_ssm.text import read_text
+from hybrid_ssm.training.catalogue import SHIPPED, name_of
 
-_SECTIONS = ["system", "datamodule", "model", "data", "trainer", "seed_everything"]
+_SECTIONS = ["system", "datamodule", "model", "data", "trainer", "seed_everything", "init"]
+_OF_ONE_CORPUS = [
+    "root",
+    "test",
+    "val",
+    "channels",
+    "ema",
+    "exclude",
+    "audio_channel",
+    "download",
+    "download_url",
+]
 
 
 class _Loader(yaml.SafeLoader):
@@ -47,6 +59,36 @@ def shipped_configs() -> dict[str, Path]:
     # A wheel holds them inside the package, and a checkout beside it.
     paths = sorted(package.glob("configs/*.yaml")) or sorted(package.parent.glob("configs/*.yaml"))
     return {path.stem: path for path in paths}
+
+
+def stored_config(
+    checkpoint: dict[str, Any], system: str | None = None, datamodule: str | None = None
+) -> dict[str, Any]:
+    """The config in a checkpoint, naming only classes that are built in or that the user named.
+
+    A datamodule may also come from the module of the user's ``system``, which is imported anyway.
+    """
+    from hybrid_ssm.training.checkpoint import system_class
+
+    cls, saved = system_class(checkpoint, system), checkpoint["hybrid_ssm"]
+    config = checkpoint.get("config")
+    if not isinstance(config, dict):  # a plain Trainer wrote it
+        config = {"model": checkpoint["hyper_parameters"], "data": saved["data"].get("settings")}
+    name = str(saved["data"].get("name", "MODULE.CLASS"))
+    beside = system is not None and name.rpartition(".")[0] == cls.__module__
+    if not (datamodule or beside or name in SHIPPED["datamodule"]):
+        raise InputError(
+            "its datamodule is not built in, and a checkpoint imports nothing by itself: "
+            f"name the class with --datamodule {name}"
+        )
+    names = {"system": system or name_of(cls), "datamodule": datamodule or name}
+    return {key: value for key, value in config.items() if value is not None} | names
+
+
+def for_new_data(config: dict[str, Any]) -> dict[str, Any]:
+    """A run's config, less the settings that belong to its own corpus."""
+    data = {k: v for k, v in config.get("data", {}).items() if k not in _OF_ONE_CORPUS}
+    return config | {"data": data}
 
 
 def read_config(name: str) -> dict[str, Any]:

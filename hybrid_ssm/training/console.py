@@ -3,7 +3,16 @@
 import time
 
 from lightning import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import TQDMProgressBar
+
+from hybrid_ssm.training.system import System
+
+
+def latest_scores(trainer: Trainer) -> dict[str, float]:
+    """What the trainer's system has reported, and what any module has passed to ``log``."""
+    logged = {k: float(v) for k, v in trainer.callback_metrics.items() if v.numel() == 1}
+    system = trainer.lightning_module
+    scores = system.scores if isinstance(system, System) else {}
+    return scores | logged | scores  # in its order, and to its precision
 
 
 class Console(Callback):
@@ -12,15 +21,10 @@ class Console(Callback):
     def __init__(self) -> None:
         self.printed = 0.0
 
-    @classmethod
-    def callbacks(cls, bar: bool) -> list[Callback]:
-        """This, with a progress bar if asked."""
-        return [cls(), TQDMProgressBar()] if bar else [cls()]
-
     def on_train_epoch_end(self, trainer: Trainer, system: LightningModule) -> None:
         last = trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs
+        scores = latest_scores(trainer).items()  # in every process, since they may have to agree
         if last or time.monotonic() - self.printed > 1:
-            scores: dict[str, float] = system.scores  # type: ignore[assignment]
-            main = [f"{name} {value:.4g}" for name, value in scores.items() if name.count("/") == 1]
+            main = [f"{name} {value:.4g}" for name, value in scores if name.count("/") <= 1]
             system.print(f"epoch {trainer.current_epoch + 1}:", ", ".join(main))
             self.printed = time.monotonic()

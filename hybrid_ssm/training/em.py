@@ -1,27 +1,33 @@
 """Expectation-maximisation: an epoch is one iteration."""
 
-import warnings
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
-from hybrid_ssm.training.closed_form import ClosedFormSystem
-from hybrid_ssm.training.system import Batch
+from hybrid_ssm.errors import InputError
+from hybrid_ssm.learning.em import Statistics, warn_of_fall
+from hybrid_ssm.training.closed_form import ClosedForm
+from hybrid_ssm.training.system import Batch, System
 
-Statistics = dict[str, Tensor]
 
-
-class EMSystem(ClosedFormSystem):
+class EMSystem(System):
     """Adds up statistics over the batches and the processes, then maximises.
 
-    A subclass gives `expect` and `maximise`, and `log_prior` if it has a prior.
+    A subclass gives `expect` and `maximise`, and `log_prior` if it has a prior. Validation and
+    test report the log-likelihood of a frame, unless it gives another `assess`.
+
+    Args:
+        patience: stop when the validation likelihood has not risen for this many epochs, and go
+            back to the best parameters; 0 never stops.
     """
 
+    monitor = "-log_likelihood"
     exact = False  # whether the objective can never fall, so that a fall deserves a warning
 
     def __init__(self, patience: int = 0) -> None:
         super().__init__(patience)
-        self.statistics: Statistics = {}
+        self._closed_form = ClosedForm(self)
 
     def expect(self, batch: Batch) -> Statistics:
         """A batch's sufficient statistics, with its ``log_likelihood`` and its ``frames``."""
@@ -35,26 +41,27 @@ class EMSystem(ClosedFormSystem):
         """The log-density of the parameters under their prior, up to a constant."""
         return 0.0
 
-    def learn(self, batch: Batch) -> None:
-        self._add(self.expect(batch))
+    def assess(self, batch: Batch) -> Mapping[str, Tensor | float] | None:
+        statistics = self._expect_checked(batch)
+        return {name: statistics[name] for name in ("log_likelihood", "frames")}
 
-    def finish_epoch(self) -> dict[str, float]:
-        if self.trainer.world_size > 1:
-            # As objects, since a process that had no utterance does not know the shapes.
-            shards: list[Statistics] = [{}] * self.trainer.world_size
-            torch.distributed.all_gather_object(shards, self.statistics)
-            self.statistics = {}
-            for shard in shards:
-                self._add(shard)
-        statistics, self.statistics = self.statistics, {}
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return self._closed_form.optimizer()
+
+    def training_step(self, batch: Batch, index: int) -> None:
+        self._closed_form.step(self, batch, index, self._expect_checked, self._iterate)
+
+    def _expect_checked(self, batch: Batch) -> Statistics:
+        statistics = self.expect(batch)
+        for name in ("log_likelihood", "frames"):
+            if name not in statistics or torch.as_tensor(statistics[name]).numel() != 1:
+                raise InputError(f"{self.name}.expect must give {name}, summed over the batch")
+        return statistics
+
+    def _iterate(self, statistics: Statistics) -> dict[str, float]:
         total, frames = statistics["log_likelihood"], statistics["frames"]
         objective = float((total + self.log_prior()) / frames)
-        before = self.scores.get("train/objective", objective)
-        if self.exact and objective < before - 1e-6 * max(1, abs(before)):
-            warnings.warn(f"EM's objective fell from {before:.6g} to {objective:.6g}", stacklevel=1)
+        if self.exact:
+            warn_of_fall(self.scores.get("train/objective", objective), objective)
         scores = {"objective": objective, "log_likelihood": float(total / frames)}
         return scores | (self.maximise(statistics) or {})
-
-    def _add(self, statistics: Statistics) -> None:
-        for name, value in statistics.items():
-            self.statistics[name] = self.statistics.get(name, 0) + value.to(self.device)

@@ -1,5 +1,6 @@
 """A run: the system, its data and its trainer, made from a config and the command line."""
 
+import copy
 import inspect
 import logging
 import os
@@ -12,20 +13,24 @@ from typing import Any, NoReturn
 
 import yaml
 from jsonargparse import set_parsing_settings
+from jsonargparse._common import parsing_settings
 from lightning import Trainer
-from lightning.pytorch.callbacks import Checkpoint, Timer
+from lightning.pytorch.callbacks import Checkpoint, ProgressBar, Timer, TQDMProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.plugins import CheckpointIO, ClusterEnvironment
 from lightning.pytorch.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
+from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.settings import require, suggestion
-from hybrid_ssm.training.catalogue import find_class
+from hybrid_ssm.training.catalogue import find_class, search_working_directory
 from hybrid_ssm.training.console import Console
-from hybrid_ssm.training.system import System
+from hybrid_ssm.training.saving import AtomicCheckpointIO
 
 _TRAINER = {"accelerator": "cpu", "devices": 1, "num_sanity_val_steps": 0, "log_every_n_steps": 1}
 _STRATEGIES = ("auto", "ddp", "ddp_find_unused_parameters_true", "ddp_find_unused_parameters_false")
+_USUAL_IMPORTS = dict(parsing_settings["import_path_verdicts"])
 
 # Advice from Lightning and torchmetrics that does not apply to these systems.
 _NOISE = [
@@ -56,8 +61,15 @@ class _Parser(LightningArgumentParser):
         message = " ".join(str(cause or message).split())
         if match := re.match(r"(?i)unrecognized arguments: --([\w.-]+)", message):
             message = f"unknown option --{match[1]}; {suggestion(match[1], self.keys)}"
-        elif match := re.search(r"Importing '(.*?)' is not allowed", message):
-            message = f"{match[1]}: settings cannot name a class from outside hybrid_ssm"
+        elif match := re.search(r"Importing '(.*?)' is not allowed, denied by the '\*'", message):
+            message = (
+                f"{match[1]}: the settings in a checkpoint cannot name a class from outside "
+                "hybrid_ssm; train takes the run's config.yaml with --config"
+            )
+        elif match := re.search(
+            r"No module named '.*?'|module '\S*' has no attribute '.*?'", message
+        ):
+            message = f"a class cannot be imported: {match[0]}"
         elif match := re.match(r'Parser key "(.*?)":.*(?:Got|Given) value: (.*)', message):
             hint = getattr(self._option_string_actions.get(f"--{match[1]}"), "_typehint", "")
             kind = re.sub(r"<class '|'>|\b[a-z_]+\.(?=[A-Za-z_])", "", str(hint)) or "another type"
@@ -66,21 +78,31 @@ class _Parser(LightningArgumentParser):
 
 
 class Run(LightningCLI):
-    """Parses ``arguments`` over ``config``, and makes ``model`` and ``datamodule``."""
+    """Parses ``arguments`` over ``config``, and makes ``model`` and ``datamodule``.
 
-    model: System
+    A config that was ``stored`` in a checkpoint may import no class. Its system and its datamodule
+    must be those that the user named, or that `stored_config` has let through.
+    """
+
+    model: Any
     datamodule: Any
     parser: _Parser
 
-    def __init__(self, command: str, config: dict[str, Any], arguments: list[str]) -> None:
+    def __init__(
+        self, command: str, config: dict[str, Any], arguments: list[str], stored: bool = False
+    ) -> None:
         for pattern in _NOISE:
             warnings.filterwarnings("ignore", f"(?s).*{pattern}")
         for name in ("lightning.pytorch", "lightning.fabric"):
             logging.getLogger(name).setLevel(logging.WARNING)
-        # Configs and checkpoints get passed around, and importing a class runs its module.
-        set_parsing_settings(import_path_denylist=["*"], import_path_allowlist=["hybrid_ssm"])
+        parsing_settings["import_path_verdicts"] = _USUAL_IMPORTS  # the public call only adds
+        if stored:  # checkpoints get passed around, and importing a class runs its module
+            set_parsing_settings(import_path_denylist=["*"], import_path_allowlist=["hybrid_ssm"])
+        else:
+            search_working_directory()
         self.given = dict(config)
         self.names = {key: self.given.pop(key, None) for key in ("system", "datamodule")}
+        self.init = Path(init).resolve() if (init := self.given.pop("init", None)) else None
         super().__init__(
             find_class("system", self.names["system"]),
             find_class("datamodule", self.names["datamodule"]),
@@ -115,42 +137,66 @@ class Run(LightningCLI):
 
     def make_trainer(self, callbacks: list[Any], **overrides: Any) -> Trainer:
         """The trainer that the config asks for, with these callbacks and settings besides."""
-        settings = {**self._get(self.config_init, "trainer"), **overrides}
-        strategy = settings["strategy"]
-        require(strategy in _STRATEGIES, "trainer.strategy", "auto or ddp", strategy)
+        # Callbacks have state, so each trainer gets its own.
+        settings = {**copy.deepcopy(self._get(self.config_init, "trainer")), **overrides}
+        strategy, plugins = settings["strategy"], _listed(settings["plugins"])
+        require(_is_supported(strategy), "trainer.strategy", "auto or ddp", strategy)
         if TorchElasticEnvironment.detect():  # torchrun has decided how many processes there are
             settings["devices"] = int(os.environ["LOCAL_WORLD_SIZE"])
             settings["num_nodes"] = int(os.environ["WORLD_SIZE"]) // settings["devices"]
-        elif SLURMEnvironment.detect():
+        elif SLURMEnvironment.detect() and not _has(plugins, ClusterEnvironment):
             # Lightning would requeue from the middle of an epoch, without its statistics so far.
-            cluster = SLURMEnvironment(auto_requeue=False)
-            settings["plugins"] = [*(settings["plugins"] or []), cluster]
+            plugins.append(SLURMEnvironment(auto_requeue=False))
+        if not _has(plugins, CheckpointIO):
+            plugins.append(AtomicCheckpointIO())
         if strategy == "auto" and settings["num_nodes"] > 1:
             settings["strategy"] = "ddp"
-        bar = settings["enable_progress_bar"] is not False and sys.stdout.isatty()
-        settings |= {"enable_progress_bar": bar, "enable_model_summary": False}
-        # Lightning's own checkpoints would go to the working directory.
-        settings["enable_checkpointing"] = any(isinstance(c, Checkpoint) for c in callbacks)
+        callbacks = [*_listed(settings["callbacks"]), *callbacks, Console()]
+        wants_bar = settings["enable_progress_bar"] is not False and sys.stdout.isatty()
+        if wants_bar and not _has(callbacks, ProgressBar):
+            callbacks.append(TQDMProgressBar())
+        settings |= {
+            "callbacks": callbacks,
+            "plugins": plugins,
+            "enable_progress_bar": _has(callbacks, ProgressBar),
+            "enable_model_summary": bool(settings["enable_model_summary"]),
+            # Lightning would add checkpoints of its own.
+            "enable_checkpointing": _has(callbacks, Checkpoint),
+        }
         try:
-            limit = settings.pop("max_time")
-            timers = [Timer(limit, interval="epoch")] if limit else []
-            return self._instantiate_trainer(
-                settings, [*callbacks, *timers, *Console.callbacks(bar)]
-            )
+            if limit := settings.pop("max_time"):
+                callbacks.append(Timer(limit, interval="epoch"))
+            return Trainer(**settings)
         except (MisconfigurationException, ValueError, TypeError) as error:
             raise InputError(f"trainer: {' '.join(str(error).split())}") from None
 
     def full_config(self) -> dict[str, Any]:
         """Every setting, such that they repeat this run from any working directory."""
         config = yaml.safe_load(self.parser.dump(self.config, skip_unset=False))
-        if root := config.get("data", {}).get("root"):
+        root = config.get("data", {}).get("root")
+        if root and hasattr(self.datamodule, "identity"):
             config["data"]["root"] = str(Path(root).resolve())
         # What is left at Lightning's default stays out, so that another version can read the rest.
         usual = inspect.signature(Trainer).parameters
         config["trainer"] = {
             k: v for k, v in config["trainer"].items() if v != usual[k].default or k in _TRAINER
         }
-        return self.names | config
+        return self.names | config | ({"init": str(self.init)} if self.init else {})
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list) else [value] * (value is not None)
+
+
+def _has(objects: list[Any], kind: type) -> bool:
+    return any(isinstance(each, kind) for each in objects)
+
+
+def _is_supported(strategy: Any) -> bool:
+    """Whether every process runs the whole command, and holds the whole model."""
+    if isinstance(strategy, DDPStrategy):
+        return type(strategy) is DDPStrategy and strategy._start_method == "popen"
+    return strategy in _STRATEGIES or isinstance(strategy, SingleDeviceStrategy)
 
 
 def _unknown_keys(section: dict[Any, Any], known: list[str], prefix: str = "") -> Iterator[str]:

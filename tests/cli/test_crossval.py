@@ -75,7 +75,7 @@ def test_a_stopped_run_goes_on_to_the_same_result(crossval, tmp_path, monkeypatc
         calls.append(self.current_epoch)
         if len(calls) == 4:
             raise hs.NumericalError("stopped")
-        maximise(self, statistics)
+        maximise(self.trained, statistics)
 
     monkeypatch.setattr(JMLS, "maximise", failing)
     crossval(stopped, fails=True)

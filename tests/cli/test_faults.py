@@ -62,14 +62,14 @@ def fill_the_disk_under_the_logs():
 def test_a_run_resumes_to_the_same_end(fault, epoch, status, job, expected, command, tmp_path):
     def faulty_run():
         torch.set_num_threads(1)
-        learn = EMSystem.learn
+        learn = EMSystem.training_step
 
-        def learn_after_fault(system, batch):
+        def learn_after_fault(system, batch, index):
             if system.current_epoch == epoch:
                 fault()
-            learn(system, batch)
+            learn(system, batch, index)
 
-        EMSystem.learn = learn_after_fault
+        EMSystem.training_step = learn_after_fault
         sys.stderr = (tmp_path / "errors").open("w", buffering=1)
         main([*job, f"--out={tmp_path}/run"])
 

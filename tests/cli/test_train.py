@@ -99,18 +99,8 @@ def test_a_bad_setting_gets_one_line(text, arguments, message, corpus, command, 
     assert not (tmp_path / "run").exists()
 
 
-@pytest.mark.parametrize(
-    "setting",
-    [
-        "trainer.callbacks: [{class_path: %s}]",
-        "trainer.logger: %s",
-        "trainer.profiler: {class_path: %s}",
-        "data.front_end: {class_path: %s}",
-        "data.test: !!python/name:%s",
-    ],
-)
-def test_a_config_cannot_import_a_class(setting, planted, corpus, command, tmp_path):
-    (tmp_path / "c.yaml").write_text(CONFIG + setting % planted)
+def test_a_config_is_plain_yaml(planted, corpus, command, tmp_path):
+    (tmp_path / "c.yaml").write_text(f"{CONFIG}data.test: !!python/name:{planted}")
     given = "--config", tmp_path / "c.yaml", "--data.root", corpus, "--out", tmp_path / "run"
     command("train", *given, fails=True)
 

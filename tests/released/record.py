@@ -13,7 +13,7 @@ import numpy as np
 
 import hybrid_ssm as hs
 from hybrid_ssm.cli.main import main
-from hybrid_ssm.training.system import FORMAT_VERSION
+from hybrid_ssm.training.checkpoint import FORMAT_VERSION
 
 HERE = Path(__file__).resolve().parent
 

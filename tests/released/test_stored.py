@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import hybrid_ssm as hs
-from hybrid_ssm.training.system import FORMAT_VERSION, System
+from hybrid_ssm.training.checkpoint import FORMAT_VERSION
+from hybrid_ssm.training.system import System
 
 HERE = Path(__file__).parent
 RUNS = sorted(HERE.glob("format_*/*"))

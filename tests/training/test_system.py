@@ -66,7 +66,7 @@ def fit(system, folder, epochs, resume=None):
 
 def test_the_last_checkpoint_holds_the_final_m_step(tmp_path):
     assert fit(Halfway(), tmp_path, epochs=3).global_step == 6
-    assert hs.load(tmp_path / "last.ckpt").mean == 7
+    assert hs.load(tmp_path / "last.ckpt", Halfway).mean == 7
 
 
 def test_paths_and_numpy_arguments_become_plain_values(tmp_path):
@@ -77,7 +77,7 @@ def test_paths_and_numpy_arguments_become_plain_values(tmp_path):
 
 def test_patience_goes_back_to_the_best_and_stays_there(tmp_path):
     assert fit(Halfway(patience=2), tmp_path, epochs=9).current_epoch == 3
-    stopped = hs.load(tmp_path / "last.ckpt")
+    stopped = hs.load(tmp_path / "last.ckpt", Halfway)
     assert stopped.mean == 4
     assert stopped.scores["val/error"] == pytest.approx(0.9)
     fit(resumed := Halfway(patience=2), tmp_path, epochs=20, resume=tmp_path / "last.ckpt")

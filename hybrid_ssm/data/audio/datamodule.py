@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
+from hybrid_ssm.data.audio.description import AudioDescription
 from hybrid_ssm.data.base import DataModule
 from hybrid_ssm.data.batches import Item
 from hybrid_ssm.data.cache import Stored, cached, prepare_all
@@ -49,7 +49,7 @@ class AudioDataModule(DataModule):
         self.root, self.rate = Path(root), rate
         self.test, self.val, self.held_out = test, val, held_out
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> AudioDescription:
         return {"rate": self.rate}
 
     def split(self) -> dict[str, Sequence[Item]]:

@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from hybrid_ssm.data.aurora2.description import Aurora2Description
 from hybrid_ssm.data.aurora2.layout import WORDS, Utterance, find_utterances, transcript
 from hybrid_ssm.data.base import DataModule
 from hybrid_ssm.data.batches import Item
@@ -69,7 +70,7 @@ class Aurora2DataModule(DataModule):
         self.test, self.val, self.held_out = test, val, held_out
         self.front_end, self.byte_order = front_end, byte_order
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Aurora2Description:
         heard = {word for item in self.splits["train"] for word in item["words"]}
         words = [word for word in WORDS.values() if word in heard]
         return {"front_end": plain(self.front_end), "words": words}

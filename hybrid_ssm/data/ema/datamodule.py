@@ -12,6 +12,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from hybrid_ssm.data.base import DataModule
 from hybrid_ssm.data.batches import Item
 from hybrid_ssm.data.cache import Stored, cached, prepare_all
+from hybrid_ssm.data.ema.description import EMADescription
 from hybrid_ssm.data.ema.download import MOCHA_URL, download_mocha
 from hybrid_ssm.data.ema.drift import drift
 from hybrid_ssm.data.ema.shifts import SHIFT_LIMIT, describe_shifts, find_shifts, mean_position
@@ -97,7 +98,7 @@ class MochaDataModule(DataModule):
         if self.download:
             download_mocha(self.download, self.root.parent, self.download_url)
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> EMADescription:
         phones = {segment.phone for item in self.utterances for segment in item["segments"] or []}
         return {
             "channels": self.channels,

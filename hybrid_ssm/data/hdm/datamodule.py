@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from hybrid_ssm.data.base import DataModule
 from hybrid_ssm.data.batches import Item
 from hybrid_ssm.data.cache import cached, prepare_all
 from hybrid_ssm.data.folders import Recording, find_recordings
+from hybrid_ssm.data.hdm.description import HDMDescription
 from hybrid_ssm.data.hdm.formants import NEUTRAL, formant_targets
 from hybrid_ssm.data.hdm.tokens import PHONES, Tokens, generate_tokens, read_tokens
 from hybrid_ssm.data.phones import phone_classes
@@ -73,7 +73,7 @@ class HDMDataModule(DataModule):
         self.count, self.seed, self.front_end = tokens, seed, front_end
         self.boundaries, self.new_phones = boundaries, new_phones
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> HDMDescription:
         if self._is_speech:
             classes = phone_classes(self.phones)
             return {
@@ -81,8 +81,8 @@ class HDMDataModule(DataModule):
                 "manners": [classes[phone] for phone in self.phones],
                 "channels": self.front_end.size,
                 "front_end": plain(self.front_end),
-                "z0": NEUTRAL,
-                "centre": NEUTRAL,
+                "z0": list(NEUTRAL),
+                "centre": list(NEUTRAL),
                 "start": {"targets": formant_targets(self.phones)},
                 "true": {},
             }
@@ -92,12 +92,10 @@ class HDMDataModule(DataModule):
             "manners": ["all"] * len(self.phones),
             "channels": tokens["observations"].shape[1],
             "front_end": None,
-            "z0": tokens["z0"],
-            "centre": tokens["centre"],
-            **{
-                kind: {k.split("_")[1]: v for k, v in tokens.items() if k.startswith(f"{kind}_")}
-                for kind in ("start", "true")
-            },
+            "z0": plain(tokens["z0"]),
+            "centre": plain(tokens["centre"]),
+            "start": {k.split("_")[1]: v for k, v in tokens.items() if k.startswith("start_")},
+            "true": {k.split("_")[1]: v for k, v in tokens.items() if k.startswith("true_")},
         }
 
     @cached_property

@@ -4,12 +4,12 @@ from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 from hybrid_ssm.data.base import DataModule
 from hybrid_ssm.data.batches import Item
 from hybrid_ssm.data.cache import Stored, cached, prepare_all
 from hybrid_ssm.data.folders import find_files
+from hybrid_ssm.data.series.description import SeriesDescription
 from hybrid_ssm.data.series.simulation import GUESS, TRUTH, LinearSimulation
 from hybrid_ssm.data.splits import Selection, divide
 from hybrid_ssm.errors import InputError
@@ -53,12 +53,17 @@ class SeriesDataModule(DataModule):
         self.root, self.simulation = None if root is None else Path(root), simulation
         self.test, self.val, self.held_out = test, val, held_out
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> SeriesDescription:
         if self.trained_on:
             return self.trained_on
         if self.root is None:
-            layout = {"channels": ["y0", "y1", "y2"], "states": 3 * self.simulation.observed}
-            return layout | {"regimes": 0, "truth": TRUTH, "guess": GUESS}
+            return SeriesDescription(
+                channels=["y0", "y1", "y2"],
+                states=3 * self.simulation.observed,
+                regimes=0,
+                truth=TRUTH,
+                guess=GUESS,
+            )
         counts = [int(run["regimes"].max()) + 1 for run in self.runs if "regimes" in run]
         first = self.runs[0]
         states = first["states"].shape[1] if "states" in first else 0

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid_ssm.data.audio.description import AudioDescription
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.features import lpc
 from hybrid_ssm.formats.audio.reader import Audio, read_audio
@@ -47,6 +48,7 @@ class Speech:
 class Codec(EMSystem):
     """Switched linear prediction. A subclass gives `describe_excitation` and `excitation`."""
 
+    needs = AudioDescription
     exact = True
     sample_frames = 1_000_000
     options: ClassVar[tuple[str, ...]] = ()  # what `decode` passes on to `excitation`
@@ -162,8 +164,6 @@ class Codec(EMSystem):
         return torch.from_numpy(array).to(self.device)
 
     def build(self, description: dict[str, Any]) -> None:
-        if "rate" not in description:
-            raise InputError(f"a {self.name} model learns from the datamodule 'audio'")
         self.rate: int = description["rate"]
         self.hop = round(self.frame * self.rate)
         self.bank = PredictorBank(self.groups, self.order, self.hop)
@@ -209,7 +209,7 @@ class Codec(EMSystem):
         stage = "test" if self.trainer.testing else "val"
         for name, audio in {"original": samples, **versions}.items():
             tag = f"{stage}_audio/{name.replace(' ', '_')}"
-            self.board.add_audio(tag, audio.clip(-1, 1)[None], self._epoch, self.rate)
+            self.board.add_audio(tag, audio.clip(-1, 1)[None], self.epochs_done, self.rate)
         spectra = envelope(self.bank.predictors[self.bank.levels.argsort()], 512)
         return {
             "predictors": plot_envelopes(spectra.numpy(force=True), self.rate),

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid_ssm.data.hdm.description import HDMDescription
 from hybrid_ssm.evaluation.metrics import Averages
 from hybrid_ssm.inference.arguments import Frames
 from hybrid_ssm.nn.mlp import MLPObservation
@@ -29,6 +30,7 @@ _SPEECH_NOISE, _TOKEN_NOISE = 100.0, 1e-5  # of the state, in Hz squared a frame
 class HDM(HDMDecoder):
     """The hidden dynamic model of Togneri and Deng. A subclass calls `choose`, and learns."""
 
+    needs = HDMDescription
     monitor = "observation_mse"
     figure_interval = 25
     # The epochs in which utterances without boundaries are aligned by the phones' means, because
@@ -131,15 +133,14 @@ class HDM(HDMDecoder):
 
     def on_train_epoch_end(self) -> None:
         # Without validation data, no other figure would show how training goes.
-        data = self.trainer.datamodule  # type: ignore[attr-defined]
-        last = self.trainer.should_stop or self._epoch == self.trainer.max_epochs
+        data = self.datamodule
+        last = self.trainer.should_stop or self.epochs_done == self.trainer.max_epochs
         if (
             self.board
             and not data.splits["val"]
-            and (last or self._epoch % self.figure_interval == 0)
+            and (last or self.epochs_done % self.figure_interval == 0)
         ):
-            for name, figure in self.figures(data.sample(1)[0]).items():
-                self.board.add_figure(f"train/{name}", figure, self._epoch, close=False)
+            self.draw_figures("train", self.figures(data.sample(1)[0]))
 
     def figures(self, batch: Batch) -> dict[str, "Figure"]:
         from hybrid_ssm.tasks.hdm.plots import plot_hidden

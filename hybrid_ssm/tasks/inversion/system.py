@@ -1,55 +1,70 @@
 """What all systems that turn audio into articulator positions share."""
 
 import sys
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar
 
-import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
-from hybrid_ssm.errors import InputError, naming
+from hybrid_ssm.data.ema.description import EMADescription
+from hybrid_ssm.errors import InputError
 from hybrid_ssm.evaluation.metrics import Reliability, StandardErrors, TrajectoryError
-from hybrid_ssm.features.mfcc import MFCC
-from hybrid_ssm.features.self_supervised import Embedding, SelfSupervised
-from hybrid_ssm.formats.audio.reader import Audio, read_audio
-from hybrid_ssm.formats.track import Track
 from hybrid_ssm.inference.padding import valid_frames
-from hybrid_ssm.nn.bank import Standardiser
+from hybrid_ssm.tasks.inversion.model import InversionModel
+from hybrid_ssm.training.model import FromModel
 from hybrid_ssm.training.system import Batch, System
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Long audio is inverted in pieces, each with enough context on both sides to forget its ends.
-_PIECE, _CONTEXT = 3000, 200
 _LEVEL = 0.9  # of the intervals that are calibrated and scored
 
 
-class Inverter(System):
-    """Front end, standardisation, calibration, scoring and `invert`. A subclass gives `estimate`.
+class _Estimating(InversionModel):
+    """The model of an inverter that gives `estimate` itself."""
 
-    Every validation during training sets ``calibration``, a factor on each channel's standard
-    deviation, so that the 90% intervals hold 90% of the validation values.
+    def __init__(self, description: EMADescription, estimate: Callable[..., Any]) -> None:
+        super().__init__(description)
+        self.estimate = estimate  # type: ignore[method-assign]
+
+
+class Inverter(System):
+    """The base of systems that turn audio into positions. Add one for the way of learning.
+
+    A subclass gives `estimate`, or a ``model_type`` that has it. It gets the front end,
+    standardisation, scoring in mm, figures and `invert`. Every validation during training
+    calibrates the standard deviations, so that the 90% intervals hold 90% of its values.
     """
 
+    model_type: ClassVar[type[InversionModel]] = InversionModel
+    needs = EMADescription
     monitor = "rmse"
     takes_ssl: ClassVar[bool] = False  # whether `estimate` uses a batch's ``embedding``
-    calibration: Tensor
+
+    channels = FromModel()
+    front_end = FromModel()
+    feature_scale = FromModel()
+    position_scale = FromModel()
+    calibration = FromModel()
+    methods = FromModel()
+    predict = FromModel()
+    invert = FromModel()
 
     def estimate(self, batch: Batch, **options: Any) -> tuple[Tensor, Tensor]:
         """Means and variances ``(B, T, C)`` of the standardised positions, from ``features``."""
-        raise NotImplementedError
+        if self.model_type is InversionModel:
+            raise NotImplementedError(f"{self.name} has to give estimate")
+        return self.trained.estimate(batch, **options)
 
-    def build(self, description: dict[str, Any]) -> None:
+    def build(self, description: EMADescription) -> None:
         if description.get("ssl") and not self.takes_ssl:
             raise InputError(f"data.ssl: a {self.name} model takes no self-supervised features")
-        self.channels: list[str] = description["channels"]
-        self.front_end = MFCC(**description["front_end"])
-        self.feature_scale = Standardiser(self.front_end.size)
-        self.position_scale = Standardiser(len(self.channels))
+        if self.model_type is InversionModel:
+            self.trained = _Estimating(description, self.estimate)
+        else:
+            super().build(description)
         self.standard_errors = StandardErrors(len(self.channels))
-        self.register_buffer("calibration", torch.ones(len(self.channels), dtype=torch.float64))
 
     def check(self, datamodule: Any) -> None:
         ours, theirs = self.description.get("ssl"), datamodule.describe().get("ssl")
@@ -68,52 +83,9 @@ class Inverter(System):
 
     def on_fit_start(self) -> None:
         super().on_fit_start()
-        validation = self.trainer.datamodule.splits["val"]  # type: ignore[attr-defined]
-        if not validation and self.trainer.is_global_zero:
+        splits = getattr(self.datamodule, "splits", None)
+        if splits and not splits["val"] and self.trainer.is_global_zero:
             print("Without data.val the standard deviations are not calibrated.", file=sys.stderr)
-
-    def predict(self, batch: Batch, **options: Any) -> tuple[Tensor, Tensor]:
-        """Means and calibrated standard deviations ``(B, T, C)`` in mm."""
-        return self.in_millimetres(*self.estimate(batch, **options))
-
-    def in_millimetres(self, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
-        """The results of `estimate` as those of `predict`."""
-        stds = variances.sqrt() * self.position_scale.std * self.calibration
-        return self.position_scale.restore(means), stds
-
-    def invert(self, audio: Audio) -> Track:
-        """The articulators' trajectories for a file, or for ``(samples, sample_rate)``."""
-        return self.follow(self.listen(audio))
-
-    def listen(self, audio: Audio) -> dict[str, Any]:
-        """The audio as arrays ``(T, ...)``, under the names that they have in a batch."""
-        with naming("audio" if isinstance(audio, tuple) else audio):
-            samples = read_audio(audio, self.front_end.rate)
-            frames: dict[str, Any] = {"features": self.front_end(samples)}
-            if ssl := self.description.get("ssl"):
-                source = SelfSupervised(ssl["model"], tuple(ssl["layers"])).anchored()
-                if source.describe()["mark"] != ssl["mark"]:
-                    raise InputError(f"{source.model} has other weights than it had in training")
-                times = self.front_end.times(len(frames["features"]))
-                frames["embedding"] = Embedding(source, samples, times)
-        return frames
-
-    @torch.no_grad()
-    def follow(self, frames: dict[str, Any], **options: Any) -> Track:
-        """The trajectories for the result of `listen`. The options go to `estimate`."""
-        count = len(frames["features"])
-        both = np.empty((2, count, len(self.channels)))
-        starts = range(0, count, _PIECE)
-        for start in tqdm(starts, "Inverting", leave=False, unit="piece", disable=None, delay=3):
-            first, end = max(0, start - _CONTEXT), min(count, start + _PIECE + _CONTEXT)
-            batch = {
-                name: torch.as_tensor(array[first:end], device=self.device)[None]
-                for name, array in frames.items()
-            }
-            batch["lengths"] = torch.tensor([end - first], device=self.device)
-            piece = torch.cat(self.predict(batch, **options)).numpy(force=True)
-            both[:, start : start + _PIECE] = piece[:, start - first :][:, :_PIECE]
-        return Track(self.front_end.times(count), list(self.channels), *both)
 
     def make_metric(self) -> TrajectoryError:
         return TrajectoryError(self.channels)
@@ -137,8 +109,7 @@ class Inverter(System):
         if self.board and (stage == "test" or self.figures_due):
             from hybrid_ssm.evaluation.reliability_plot import plot_reliability
 
-            figure = plot_reliability(reliability, scales)
-            self.board.add_figure(f"{stage}/reliability", figure, self._epoch, close=False)
+            self.draw_figures(stage, {"reliability": plot_reliability(reliability, scales)})
         counts = zip(reliability.covered(_LEVEL, scales), reliability.totals, strict=True)
         parts = zip(self.channels, counts, strict=True)
         return {

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from hybrid_ssm.data.series.description import SeriesDescription
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.evaluation.metrics import Averages
 from hybrid_ssm.inference.arguments import Frames, check
@@ -41,6 +42,7 @@ class LDS(EMSystem):
     """
 
     name = "lds"
+    needs = SeriesDescription
     monitor = "nll"
     figure_interval = 25
 
@@ -68,7 +70,7 @@ class LDS(EMSystem):
         """The parameters. Those that change with the regime have a leading ``(K,)``."""
         return LinearGaussian(**dict(self.linear.named_buffers()))
 
-    def build(self, description: dict[str, Any]) -> None:
+    def build(self, description: SeriesDescription) -> None:
         m, observed, K = len(description["channels"]), description["states"], description["regimes"]
         sizes = {"n": self.states or observed or m, "m": m}
         require(observed in (0, sizes["n"]), "states", f"the data's {observed}", self.states)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from hybrid_ssm.data.aurora2.description import Aurora2Description
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.features.etsi import ETSI, SIZE
 from hybrid_ssm.formats.audio.reader import Audio
@@ -20,9 +21,9 @@ Speech = Audio | np.ndarray
 class CepstralSystem(EMSystem):
     """Keeps the front end that it was trained with, and works with no other."""
 
+    needs = Aurora2Description
+
     def build(self, description: dict[str, Any]) -> None:
-        if "words" not in description:
-            raise InputError(f"the {self.name} learns from the datamodule aurora2")
         self.front_end = ETSI(**description["front_end"])
 
     def check(self, datamodule: Any) -> None:

@@ -94,7 +94,7 @@ def test_held_out_articulography_has_no_say(corpus, root, capsys):
     results = []
     for folder in (corpus, root):
         data, system = MochaDataModule(folder, test="*3", drift_span=5), JMLS(modes=1)
-        system.meet(data)
+        system.prepare_for(data)
         system.initialise(data.sample(10**6))
         results.append((system.state_dict(), positions(data)["toy_013"]))
     torch.testing.assert_close(results[0][0], results[1][0], rtol=0, atol=0)

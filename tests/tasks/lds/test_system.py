@@ -97,4 +97,4 @@ def test_tables_with_regimes_a_shared_sensor_and_a_known_start(
 )
 def test_bad_settings_are_named(settings, message):
     with pytest.raises(hs.InputError, match=message):
-        LDS(**settings).meet(SeriesDataModule())
+        LDS(**settings).prepare_for(SeriesDataModule())

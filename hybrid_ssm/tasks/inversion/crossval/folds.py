@@ -24,14 +24,15 @@ from hybrid_ssm.data.ema.datamodule import MochaDataModule
 from hybrid_ssm.data.phones import phone_classes
 from hybrid_ssm.data.splits import deal_folds, exactly
 from hybrid_ssm.errors import InputError, naming
-from hybrid_ssm.files import atomic_write, unfinished_files, write_text
+from hybrid_ssm.files import atomic_write, write_text
 from hybrid_ssm.inference.padding import valid_frames
-from hybrid_ssm.settings import require
+from hybrid_ssm.settings import construct, require
 from hybrid_ssm.tasks.inversion.crossval.held_out import HeldOut
 from hybrid_ssm.tasks.inversion.system import Inverter
 from hybrid_ssm.text import read_text
-from hybrid_ssm.training.checkpoint import AtomicCheckpointIO, LastCheckpoint
+from hybrid_ssm.training.folder import is_unused
 from hybrid_ssm.training.run import Run
+from hybrid_ssm.training.saving import LastCheckpoint
 
 
 def cross_validate(
@@ -49,20 +50,21 @@ def cross_validate(
     """
     model, data = run.model, run.datamodule
     if not isinstance(model, Inverter) or not isinstance(data, MochaDataModule):
-        raise InputError(f"crossval takes an inverter of articulography, not a {model.name} model")
+        name = run.names["system"]
+        raise InputError(f"crossval takes an inverter of articulography, not a {name} model")
     require(data.test is None, "data.test", "null, since the folds are the tests", data.test)
-    known = getattr(model, "methods", ())
+    known = model.model_type.methods
     for method in methods:
         expected = f"one of {', '.join(known)}" if known else f"none for a {model.name} model"
         require(method in known, "--method", expected, method)
     processes = run.make_trainer([], logger=False).world_size
     require(processes == 1, "trainer.devices", "1 in crossval", processes)
     options = {method: {"method": method} for method in methods}
-    options = options or {getattr(model, "method", model.name): {}}
+    options = options or {model.settings.get("method", model.name): {}}
 
     data.prepare_data()
     dealt = deal_folds([item["name"] for item in data.utterances], folds, group)
-    _untrained(model).meet(_holding_out(data, dealt[0]))
+    _untrained(model).prepare_for(_holding_out(data, dealt[0]))
     # The names of the cached features depend on the files' content.
     content = json.dumps([[item.path.name, item["segments"]] for item in data.utterances])
     corpus = hashlib.sha256(content.encode()).hexdigest()
@@ -121,7 +123,7 @@ def _claim(out: Path, config: dict[str, Any], plan: dict[str, Any]) -> None:
                 raise InputError(
                     f"{out}: this run differs from it in its {key}; give another --out"
                 )
-    elif out.exists() and set(out.iterdir()) - set(unfinished_files(out)):
+    elif not is_unused(out):
         raise InputError(f"{out}: not empty, and not a cross-validation; give another --out")
     else:
         write_text(out / "folds.json", json.dumps(plan, indent=1) + "\n")
@@ -129,7 +131,7 @@ def _claim(out: Path, config: dict[str, Any], plan: dict[str, Any]) -> None:
 
 
 def _untrained(model: Inverter) -> Inverter:
-    return type(model)(**model.settings)
+    return construct(type(model), model.settings)
 
 
 def _holding_out(data: MochaDataModule, names: list[str]) -> MochaDataModule:
@@ -147,7 +149,7 @@ def _train(
     config["data"]["test"] = fold.test
     seed_everything(config["seed_everything"] or 0, verbose=False)
     saver = LastCheckpoint(folder / "last.ckpt", config)
-    trainer = run.make_trainer([saver], logger=False, plugins=[AtomicCheckpointIO()])
+    trainer = run.make_trainer([saver], logger=False)
     resume = saver.path if saver.path.exists() else start and start / saver.path.name
     try:
         trainer.fit(system, fold, ckpt_path=resume, weights_only=True)

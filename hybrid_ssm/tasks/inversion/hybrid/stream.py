@@ -1,6 +1,6 @@
 """Inversion of audio as it arrives."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import soxr
@@ -10,9 +10,13 @@ from hybrid_ssm.errors import InputError
 from hybrid_ssm.formats.audio.reader import read_audio
 from hybrid_ssm.formats.track import Track
 from hybrid_ssm.inference.gaussian import Gaussian
+from hybrid_ssm.pieces import pieces
 from hybrid_ssm.settings import require
 from hybrid_ssm.tasks.inversion.hybrid.chains import filter_onward
-from hybrid_ssm.tasks.inversion.hybrid.neural import NeuralInverter, pool
+from hybrid_ssm.tasks.inversion.model import pool
+
+if TYPE_CHECKING:
+    from hybrid_ssm.tasks.inversion.hybrid.model import HybridModel
 
 _BLOCK = 3000  # frames that go through the networks at once
 
@@ -24,15 +28,15 @@ class Stream:
     not grow with its length.
     """
 
-    def __init__(self, system: NeuralInverter, sample_rate: float) -> None:
+    def __init__(self, model: "HybridModel", sample_rate: float) -> None:
         require(1000 <= sample_rate <= 1e6, "sample_rate", "1,000 to 1,000,000 Hz", sample_rate)
-        self._system, self._front_end = system, system.front_end
-        rate, encoder = self._front_end.rate, system.networks[0].encoder
+        self._model, self._front_end = model, model.front_end
+        rate, encoder = self._front_end.rate, model.networks[0].encoder
         self._resampler = soxr.ResampleStream(sample_rate, rate, 1) if sample_rate != rate else None
         self._samples, self._skip, self._peak = np.zeros(0, np.float32), 0, 0.0
         self._ahead, self._margin = encoder.ahead, encoder.behind + encoder.ahead
-        self._inputs = torch.zeros(1, encoder.behind, self._front_end.size, device=system.device)
-        self._beliefs: list[Gaussian | None] = [None] * system.members
+        self._inputs = torch.zeros(1, encoder.behind, self._front_end.size, device=model.device)
+        self._beliefs: list[Gaussian | None] = [None] * model.members
         self._emitted, self._finished = 0, False
 
     def push(self, samples: Any) -> Track:
@@ -64,26 +68,26 @@ class Stream:
 
     @torch.no_grad()
     def _advance(self, features: np.ndarray, last: bool) -> Track:
-        system = self._system
-        new = system.feature_scale(torch.as_tensor(features, device=system.device)).float()[None]
+        model = self._model
+        new = model.feature_scale(torch.as_tensor(features, device=model.device)).float()[None]
         beyond = new.new_zeros(1, self._ahead * last, new.shape[2])
         inputs = torch.cat([self._inputs, new, beyond], 1)
         count = max(0, inputs.shape[1] - self._margin)
-        both = np.empty((2, count, len(system.channels)))
-        for start in range(0, count, _BLOCK):
-            members, block = [], inputs[:, start : start + _BLOCK + self._margin]
-            for m, network in enumerate(system.networks):
+        both = np.empty((2, count, len(model.channels)))
+        for own, *_ in pieces(count, _BLOCK):
+            members, block = [], inputs[:, own.start : own.stop + self._margin]
+            for m, network in enumerate(model.networks):
                 *moments, self._beliefs[m] = filter_onward(
                     network.evidence(block), self._beliefs[m]
                 )
                 members.append(network.positions(*moments))
-            estimate = system.in_millimetres(*pool(members))
-            both[:, start : start + _BLOCK] = torch.cat(estimate).numpy(force=True)
+            estimate = model.in_millimetres(*pool(members))
+            both[:, own] = torch.cat(estimate).numpy(force=True)
         times = self._front_end.times(count, first=self._emitted)
         self._inputs, self._emitted = inputs[:, count:], self._emitted + count
-        return Track(times, list(system.channels), *both)
+        return Track(times, list(model.channels), *both)
 
 
-def follow_whole(system: NeuralInverter, features: np.ndarray) -> Track:
+def track_whole(model: "HybridModel", features: np.ndarray) -> Track:
     """A causal hybrid's trajectories for all the ``features (T, D)`` of a recording."""
-    return Stream(system, system.front_end.rate)._advance(features, last=True)
+    return Stream(model, model.front_end.rate)._advance(features, last=True)

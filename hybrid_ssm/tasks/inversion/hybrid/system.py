@@ -1,19 +1,32 @@
 """Articulatory inversion by a neural encoder and a state-space model, trained as one."""
 
+import copy
+import math
+from functools import partial
 from typing import Any
 
-from hybrid_ssm.errors import InputError
-from hybrid_ssm.formats.track import Track
-from hybrid_ssm.settings import require
-from hybrid_ssm.tasks.inversion.hybrid.augmentation import Augmentation
-from hybrid_ssm.tasks.inversion.hybrid.encoder import ConvEncoder
-from hybrid_ssm.tasks.inversion.hybrid.network import HybridNetwork, ModalDynamics
-from hybrid_ssm.tasks.inversion.hybrid.neural import NeuralInverter
-from hybrid_ssm.tasks.inversion.hybrid.stream import Stream, follow_whole
+import torch
+from torch import Tensor, nn
+
+from hybrid_ssm.data.ema.description import EMADescription
+from hybrid_ssm.settings import plain, require
+from hybrid_ssm.tasks.inversion.hybrid.augmentation import Augmentation, draw_crops
+from hybrid_ssm.tasks.inversion.hybrid.model import HybridModel
+from hybrid_ssm.tasks.inversion.hybrid.muon import Muon
+from hybrid_ssm.tasks.inversion.system import Inverter
+from hybrid_ssm.training.gradient import GradientSystem
+from hybrid_ssm.training.model import FromModel
+from hybrid_ssm.training.system import Batch
+
+_WARM_UP, _DECAY = 20, 100  # steps
+_AVERAGING = 8  # the average reaches back over about an eighth of the steps so far
 
 
-class Hybrid(NeuralInverter):
+class Hybrid(Inverter, GradientSystem):
     """Convolutions give evidence on hidden chains, and a Kalman smoother fuses it.
+
+    The ensemble learns from random crops, and is used with its weights averaged over the steps.
+    Nothing depends on the number of epochs to come, so a run can stop or go on at any of them.
 
     Args:
         width: the units in a layer of the encoder.
@@ -29,6 +42,13 @@ class Hybrid(NeuralInverter):
     """
 
     name = "hybrid"
+    model_type = HybridModel
+    takes_ssl = True
+    sample_frames = 20_000
+    figure_interval = 25
+
+    latency = FromModel()
+    stream = FromModel()
 
     def __init__(
         self,
@@ -43,50 +63,69 @@ class Hybrid(NeuralInverter):
         augmentation: Augmentation = Augmentation(),
         patience: int = 0,
     ) -> None:
-        super().__init__(members, learning_rate, weight_decay, augmentation, patience)
-        for name, value in {"width": width, "chains": chains, "modes": modes}.items():
+        super().__init__(learning_rate, patience)
+        sizes = {"width": width, "chains": chains, "modes": modes, "members": members}
+        for name, value in sizes.items():
             require(value >= 1, name, "1 or more", value)
         require(min(dilations, default=1) >= 1, "dilations", "numbers from 1 up", dilations)
-        self.width, self.dilations, self.chains, self.modes = width, dilations, chains, modes
-        self.look_ahead = look_ahead
+        require(weight_decay >= 0, "weight_decay", "0 or more", weight_decay)
+        self.weight_decay = weight_decay
+        self.augmentation = Augmentation(**plain(augmentation))  # a checkpoint holds a dict
 
-    def make_network(self, inputs: int) -> HybridNetwork:
-        encoder = ConvEncoder(inputs, self.width, self.dilations, self._frames_ahead())
-        dynamics = ModalDynamics(self.modes, self.chains, self.front_end.shift)
-        return HybridNetwork(encoder, dynamics, len(self.channels), self.look_ahead is None)
+    def build(self, description: EMADescription) -> None:
+        super().build(description)
+        self.learners: Any = copy.deepcopy(self.trained.networks).requires_grad_(True)
 
-    @property
-    def latency(self) -> float:
-        """The seconds of audio after a frame's time that a causal model needs for that frame."""
-        self._require_causal()
-        samples = self.front_end.frame / 2 + self.networks[0].encoder.ahead * self.front_end.hop
-        return samples / self.front_end.rate
+    def initialise(self, sample: list[Batch]) -> None:
+        super().initialise(sample)
+        for layer, scale in enumerate(self.trained.layer_scales):
+            scale.fit(torch.cat([batch["embedding"][0, :, layer] for batch in sample]).float())
 
-    def stream(self, sample_rate: float) -> Stream:
-        """Start inverting audio that arrives in chunks."""
-        self._require_causal()
-        return Stream(self, sample_rate)
+    def loss(self, batch: Batch) -> tuple[Tensor, float]:
+        """The loss summed over the members and the known positions, and a member's terms."""
+        y = self.position_scale(batch["positions"]).float()
+        rows = list(enumerate(zip(batch["name"], batch["lengths"], strict=True)))
+        # Errors are judged in mm, so a channel that moves more weighs more.
+        weights = (self.position_scale.std / self.position_scale.std.mean()).float()
+        how, total, count = self.augmentation, y.new_zeros(()), 0
+        for member, (network, x) in enumerate(
+            zip(self.learners, self.trained.views(batch), strict=True)
+        ):
+            utterances = {name: (x[b, :length], y[b, :length]) for b, (name, length) in rows}
+            seed = [self.progress["seed"], self.current_epoch, member]
+            crops = draw_crops(utterances, seed, how, self.front_end.shift, self.front_end.size)
+            dropout = partial(crops.drop, share=how.dropout)
+            means, variances = network(crops.features, crops.lengths, dropout)
+            known = ~crops.positions.isnan()
+            misfit = self.misfit(means - crops.positions.nan_to_num(), variances)
+            total, count = total + (misfit * weights * known).sum(), count + int(known.sum())
+        return total, count / len(self.learners)
 
-    def follow(self, frames: dict[str, Any], **options: Any) -> Track:
-        if self.look_ahead is None:
-            return super().follow(frames, **options)
-        return follow_whole(self, frames["features"])
+    def misfit(self, errors: Tensor, variances: Tensor) -> Tensor:
+        """The loss of each value ``(..., C)``: its negative log-likelihood, weighted.
 
-    def _require_causal(self) -> None:
-        if self.look_ahead is None:
-            raise InputError(
-                "this model needs whole files: train inversion_hybrid_causal to stream"
-            )
+        The weight is the predicted deviation, held constant (beta-NLL, of Seitzer et al.). Without
+        it a network gives up on the frames that it finds hard, where most of the error lies.
+        """
+        surprise = errors.square() / variances + variances.log()
+        return surprise / 2 * variances.detach().sqrt()
 
-    def _frames_ahead(self) -> int | None:
-        if self.look_ahead is None:
-            return None
-        if self.description["ssl"] or not self.front_end.causal:
-            raise InputError(
-                "model.look_ahead needs data.front_end.causal and no data.ssl, "
-                "as in the config inversion_hybrid_causal"
-            )
-        half = self.front_end.frame / 2 / self.front_end.rate
-        enough = half <= self.look_ahead <= 60
-        require(enough, "look_ahead", f"{half:g} s (half a window) to 60 s", self.look_ahead)
-        return int((self.look_ahead - half) * self.front_end.rate / self.front_end.hop + 1e-9)
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        matrices = [p for network in self.learners for p in network.hidden_matrices()]
+        others = [p for p in self.learners.parameters() if not any(p is m for m in matrices)]
+        return Muon(matrices, others, self.learning_rate, self.weight_decay)
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        for network in self.learners:
+            nn.utils.clip_grad_norm_(network.parameters(), 1, foreach=True)
+        step = self.global_step
+        for group in optimizer.param_groups:
+            share = min((step + 1) / _WARM_UP, 1 / math.sqrt(1 + step / _DECAY))
+            group["lr"] = share * self.learning_rate
+
+    @torch.no_grad()
+    def on_train_batch_end(self, *_: Any) -> None:
+        share = min(1, _AVERAGING / (self.global_step + _AVERAGING - 1))
+        averages = self.trained.networks.parameters()
+        for mean, now in zip(averages, self.learners.parameters(), strict=True):
+            mean.lerp_(now, share)

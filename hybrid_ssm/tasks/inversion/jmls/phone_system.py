@@ -1,31 +1,22 @@
 """Articulatory inversion by a jump Markov linear system whose modes are parts of phones."""
 
-from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
-
-import torch
-from torch import Tensor
+from typing import TYPE_CHECKING, Any
 
 from hybrid_ssm.errors import InputError, naming
-from hybrid_ssm.formats.audio.reader import Audio
-from hybrid_ssm.formats.labels.reader import Segment, read_labels
-from hybrid_ssm.formats.track import Track
-from hybrid_ssm.inference.markov.graphs import ModeGraph, align
+from hybrid_ssm.learning.em import Statistics
 from hybrid_ssm.settings import require
-from hybrid_ssm.tasks.inversion.jmls.jump_linear import JumpLinear
-from hybrid_ssm.tasks.inversion.jmls.overall import OverallSystem, Pair
-from hybrid_ssm.tasks.inversion.jmls.system import JMLS, Method
-from hybrid_ssm.training.em import Statistics
+from hybrid_ssm.tasks.inversion.jmls.model import Method, check_settings
+from hybrid_ssm.tasks.inversion.jmls.phone_model import PhoneModel
+from hybrid_ssm.tasks.inversion.system import Inverter
+from hybrid_ssm.training.em import EMSystem
+from hybrid_ssm.training.model import FromModel
 from hybrid_ssm.training.system import Batch
 
-# A left-to-right search cannot get back to a path that it has dropped, and has few to keep.
-_TRANSCRIPTION_PRUNE = 1e-150
-# Until the boundaries are about right, posture tells phones apart much better than movement does.
-_STATIC_EPOCHS = 2
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
-class PhoneJMLS(JMLS):
+class PhoneJMLS(Inverter, EMSystem):
     """Left-to-right phone models, learned from transcriptions without their boundaries.
 
     Args:
@@ -46,6 +37,13 @@ class PhoneJMLS(JMLS):
     """
 
     name = "phone_jmls"
+    model_type = PhoneModel
+
+    exact = FromModel()
+    method = FromModel()
+    maximise = FromModel()
+    log_prior = FromModel()
+    phones = FromModel()
 
     def __init__(
         self,
@@ -61,112 +59,30 @@ class PhoneJMLS(JMLS):
         prune: float = 1e-8,
         patience: int = 2,
     ) -> None:
+        super().__init__(patience)
         require(states >= 1, "states", "1 or more", states)
-        learning = prior_frames, alpha, acoustic_weight, derivatives, coil_noise, floor
-        # The labels will tell the number of modes. A shortlist could leave a phone no way on.
-        super().__init__(1, 1, *learning, method, 0, prune, patience)
-        self.states, self.transcribed = states, transcribed
-
-    def build(self, description: dict[str, Any]) -> None:
-        self.phones: list[str] = description.get("phones", [])
-        if not self.phones:
-            raise InputError(
-                "data.root: there are no label files, and a phone model needs one for each "
-                "utterance; the config inversion_jmls needs none"
-            )
-        self.modes = len(self.phones) * self.states
-        super().build(description)
+        check_settings(self.settings)
 
     def check(self, datamodule: Any) -> None:
         problems = []
         for split, items in datamodule.splits.items():
-            for item in items if split == "train" or self.transcribed else ():
+            for item in items if split == "train" or self.trained.transcribed else ():
                 try:
                     if not item["segments"]:
                         raise InputError(f"{item['audio']}: no label file of this stem")
                     with naming(item["labels"]):
-                        self._spell(item["segments"], len(item["features"]))
+                        self.trained.spell(item["segments"], len(item["features"]))
                 except InputError as error:
                     problems.append(str(error))
         if problems:
             raise InputError("\n".join(sorted(problems)))
 
-    def invert(
-        self, audio: Audio, *, labels: Path | str | None = None, method: str | None = None
-    ) -> Track:
-        """The trajectories for a file, or for ``(samples, sample_rate)``, by one of ``methods``.
+    def initialise(self, sample: list[Batch]) -> None:
+        super().initialise(sample)
+        self.trained.initialise(sample)
 
-        They follow the phones of the file ``labels``, whose times are ignored. Without one, any
-        phone may follow any other.
-        """
-        if labels is None:
-            return super().invert(audio, method=method)
-        method, frames = self._checked(method or self.method), self.listen(audio)
-        y = self.feature_scale(torch.as_tensor(frames["features"], device=self.device))
-        with naming(labels):
-            modes = self._spell(read_labels(Path(labels)), len(y))
-        # Long audio is inverted in pieces. This tells each of them its part of the transcription.
-        places = align(modes, self._stay, len(y), lambda part: self.model.acoustic_scores(y[part]))
-        alignment = {"places": places, "modes": modes[places]}
-        return self.follow(frames | alignment, method=method)
+    def expect(self, batch: Batch) -> Statistics:
+        return self.trained.expect(batch, self.current_epoch)
 
-    @property
-    def model(self) -> JumpLinear:
-        """The one model: nothing in its training is random, so an ensemble would add nothing."""
-        return self.models[0]
-
-    @property
-    def _stay(self) -> Tensor:
-        return self.model.transition.diagonal()
-
-    def _structure(self, overall: OverallSystem) -> tuple[Tensor, float]:
-        mode = torch.arange(self.modes)
-        first, last = mode % self.states == 0, (mode + 1) % self.states == 0
-        moves = ((mode == mode[:, None] + 1) | (last[:, None] & first)).double()
-        # Before any data, a state is as likely to last as to end.
-        weights = moves + moves.sum(1).diag()
-        # A regression on as many frames as it has variables would fit them perfectly.
-        return weights, 2 * len(overall.sensor)
-
-    def _start(self, sample: list[Batch], sequences: list[Pair]) -> None:
-        """Share each utterance's frames evenly among its states."""
-        shared = []
-        for batch in sample:
-            frames = int(batch["lengths"])
-            modes = self._spell(batch["segments"][0], frames)
-            shared.append(modes[torch.arange(frames) * len(modes) // frames])
-        self.model.start_from(sequences, shared)
-
-    def _expect(self, model: JumpLinear, batch: Batch) -> Statistics:
-        graph, static = self._transcription_graph(batch), self.current_epoch < _STATIC_EPOCHS
-        return model.expect(graph, *self._standardised(batch), batch["lengths"], static)
-
-    def _transcription_graph(self, batch: Batch) -> ModeGraph:
-        utterances = zip(batch["segments"], batch["lengths"].tolist(), strict=True)
-        return ModeGraph.left_to_right([self._spell(*each) for each in utterances], self._stay)
-
-    def _search(self, model: JumpLinear, batch: Batch) -> tuple[ModeGraph, float]:
-        if "places" in batch:
-            places = batch["places"][0]
-            modes = batch["modes"][0, places.diff(prepend=places[:1] - 1) > 0]
-            return ModeGraph.left_to_right([modes], self._stay), _TRANSCRIPTION_PRUNE
-        if "segments" in batch and self.transcribed:
-            return self._transcription_graph(batch), _TRANSCRIPTION_PRUNE
-        return super()._search(model, batch)
-
-    def _spell(self, segments: Sequence[Segment], frames: int) -> Tensor:
-        """The modes ``(S,)`` of a transcription, if they are known and fit into ``frames``."""
-        index = {phone: number for number, phone in enumerate(self.phones)}
-        if unknown := sorted({segment.phone for segment in segments} - index.keys()):
-            raise InputError(
-                f"the model has no phone {', '.join(map(repr, unknown[:10]))}; "
-                f"it knows {' '.join(self.phones)}"
-            )
-        if len(segments) * self.states > frames:
-            raise InputError(
-                f"its {len(segments)} phones of {self.states} state(s) need "
-                f"{len(segments) * self.states} frames, but the audio has only {frames}"
-            )
-        phones = torch.tensor([index[segment.phone] for segment in segments], device=self.device)
-        parts = torch.arange(self.states, device=self.device)
-        return (phones[:, None] * self.states + parts).flatten()
+    def figures(self, batch: Batch) -> dict[str, "Figure"]:
+        return super().figures(batch) | self.trained.figures(batch)

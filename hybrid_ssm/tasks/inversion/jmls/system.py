@@ -1,28 +1,17 @@
 """Articulatory inversion by a jump Markov linear system whose modes are learned from the data."""
 
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING
 
-import torch
-from torch import Tensor, nn
-
-from hybrid_ssm.formats.audio.reader import Audio
-from hybrid_ssm.formats.track import Track
-from hybrid_ssm.inference.markov.graphs import ModeGraph
+from hybrid_ssm.learning.em import Statistics
 from hybrid_ssm.settings import require
-from hybrid_ssm.tasks.inversion.jmls.jump_linear import METHODS, JumpLinear
-from hybrid_ssm.tasks.inversion.jmls.overall import OverallSystem, Pair
+from hybrid_ssm.tasks.inversion.jmls.model import JMLSModel, Method, check_settings
 from hybrid_ssm.tasks.inversion.system import Inverter
-from hybrid_ssm.training.em import EMSystem, Statistics
+from hybrid_ssm.training.em import EMSystem
+from hybrid_ssm.training.model import FromModel
 from hybrid_ssm.training.system import Batch
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-Method = Literal[
-    "imm-smoother", "imm-filter", "gpb2-smoother", "gpb2-filter", "mm-smoother", "mm-filter"
-]
-
-_COIL_NOISE = 0.1  # mm
 
 
 class JMLS(Inverter, EMSystem):
@@ -48,7 +37,12 @@ class JMLS(Inverter, EMSystem):
     """
 
     name = "jmls"
-    methods = tuple(METHODS)
+    model_type = JMLSModel
+
+    exact = FromModel()
+    method = FromModel()
+    maximise = FromModel()
+    log_prior = FromModel()
 
     def __init__(
         self,
@@ -66,95 +60,17 @@ class JMLS(Inverter, EMSystem):
         patience: int = 2,
     ) -> None:
         super().__init__(patience)
-        if coil_noise is None:
-            coil_noise = _COIL_NOISE if derivatives else 0.0
         require(modes >= 1, "modes", "1 or more", modes)
         require(ensemble >= 1, "ensemble", "1 or more", ensemble)
-        require(0 <= prior_frames < torch.inf, "prior_frames", "0 or more", prior_frames)
-        require(0 <= alpha < torch.inf, "alpha", "0 or more", alpha)
-        require(0 < acoustic_weight <= 1, "acoustic_weight", "above 0, up to 1", acoustic_weight)
-        require(derivatives in (0, 1, 2), "derivatives", "0, 1 or 2", derivatives)
-        require(0 <= coil_noise < torch.inf, "coil_noise", "0 or more mm", coil_noise)
-        require(0 < floor < 1, "floor", "a share above 0 and below 1", floor)
         require(shortlist >= 0, "shortlist", "0 or more", shortlist)
-        require(0 <= prune < 1, "prune", "a share from 0 to below 1", prune)
-        self.modes, self.prior_frames, self.alpha = modes, prior_frames, alpha
-        self.acoustic_weight, self.floor, self.prune = acoustic_weight, floor, prune
-        self.derivatives, self.coil_noise, self.shortlist = derivatives, coil_noise, shortlist
-        self.ensemble = ensemble
-        self.method: str = self._checked(method)
-
-    def build(self, description: dict[str, Any]) -> None:
-        super().build(description)
-        sizes = len(self.channels), self.front_end.size, self.derivatives
-        overall = OverallSystem(*sizes, self.floor)
-        transitions, least_frames = self._structure(overall)
-        learning = self.prior_frames, least_frames, self.alpha, self.acoustic_weight
-        self.models = [JumpLinear(overall, transitions, *learning) for _ in range(self.ensemble)]
-        self.members = nn.ModuleList(self.models)
-        # The other priors change with the E-step, so that there is no one objective to raise.
-        self.exact = not (self.alpha or least_frames)
+        check_settings(self.settings)
 
     def initialise(self, sample: list[Batch]) -> None:
         super().initialise(sample)
-        pairs = [(x[0], y[0]) for x, y in map(self._standardised, sample)]
-        coil_variance = (self.coil_noise / self.position_scale.std).square().clamp(max=1)
-        self._start(sample, self.models[0].overall.fit(pairs, coil_variance))
+        self.trained.initialise(sample)
 
     def expect(self, batch: Batch) -> Statistics:
-        each = [self._expect(model, batch) for model in self.models]
-        stacked = {name: torch.stack([one[name] for one in each]) for name in each[0]}
-        return stacked | {name: stacked[name].mean() for name in ("log_likelihood", "frames")}
-
-    def maximise(self, statistics: Statistics) -> None:
-        for index, model in enumerate(self.models):
-            model.maximise({name: value[index] for name, value in statistics.items() if value.ndim})
-
-    def log_prior(self) -> Tensor:
-        return torch.stack([model.log_prior() for model in self.models]).mean()
-
-    def invert(self, audio: Audio, *, method: str | None = None) -> Track:
-        """The trajectories for a file, or for ``(samples, sample_rate)``, by one of ``methods``."""
-        method = self._checked(method or self.method)
-        return self.follow(self.listen(audio), method=method)
-
-    def estimate(self, batch: Batch, **options: Any) -> tuple[Tensor, Tensor]:
-        y, n = self.feature_scale(batch["features"]), len(self.channels)
-        method, each = options.get("method", self.method), []
-        for model in self.models:
-            graph, prune = self._search(model, batch)
-            posterior = model.infer(graph, y, batch["lengths"], method, prune, self.shortlist)
-            each.append(torch.stack([posterior.means, posterior.variances])[..., :n])
-        means, variances = torch.stack(each, 1)
-        return means.mean(0), variances.mean(0) + means.var(0, correction=0)
+        return self.trained.expect(batch, self.current_epoch)
 
     def figures(self, batch: Batch) -> dict[str, "Figure"]:
-        from hybrid_ssm.evaluation.plots import plot_occupancy
-
-        model = self.models[0]
-        graph, _ = self._search(model, batch)
-        statistics = model.expect(graph, *self._standardised(batch), batch["lengths"])
-        shares = statistics["sensor"][:, 0, 0] / statistics["frames"].clamp(min=1)
-        return super().figures(batch) | {"occupancy": plot_occupancy(shares.numpy(force=True))}
-
-    def _structure(self, overall: OverallSystem) -> tuple[Tensor, float]:
-        """Prior weights ``(K, K)`` of transitions, and the frames below which a mode backs off."""
-        return torch.ones(self.modes, self.modes), 0
-
-    def _start(self, sample: list[Batch], sequences: list[Pair]) -> None:
-        for model in self.models:
-            model.start_from(sequences, model.clusters(sequences, int(torch.randint(2**31, ()))))
-
-    def _expect(self, model: JumpLinear, batch: Batch) -> Statistics:
-        return model.expect(model.free_graph(), *self._standardised(batch), batch["lengths"])
-
-    def _search(self, model: JumpLinear, batch: Batch) -> tuple[ModeGraph, float]:
-        """The graph that inference follows, and how hard it prunes."""
-        return model.free_graph(), self.prune
-
-    def _standardised(self, batch: Batch) -> Pair:
-        return self.position_scale(batch["positions"]), self.feature_scale(batch["features"])
-
-    def _checked(self, method: str) -> str:
-        require(method in self.methods, "method", f"one of {', '.join(self.methods)}", method)
-        return method
+        return super().figures(batch) | self.trained.figures(batch)

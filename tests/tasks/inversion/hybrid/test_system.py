@@ -15,7 +15,7 @@ from hybrid_ssm.data.batches import collate
 from hybrid_ssm.data.ema.datamodule import MochaDataModule
 from hybrid_ssm.features import self_supervised
 from hybrid_ssm.formats.audio.reader import read_audio
-from hybrid_ssm.tasks.inversion import system as inverter
+from hybrid_ssm.tasks.inversion import model as inverter
 from hybrid_ssm.tasks.inversion.hybrid import stream
 from hybrid_ssm.tasks.inversion.hybrid.system import Hybrid
 from hybrid_ssm.training.system import System

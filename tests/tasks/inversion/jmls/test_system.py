@@ -9,7 +9,7 @@ import hybrid_ssm as hs
 from hybrid_ssm.formats.audio.reader import read_audio
 from hybrid_ssm.formats.labels.reader import read_labels
 from hybrid_ssm.inference.markov.graphs import align
-from hybrid_ssm.tasks.inversion import system as inverter
+from hybrid_ssm.tasks.inversion import model as inverter
 from hybrid_ssm.tasks.inversion.jmls.phone_system import PhoneJMLS
 from hybrid_ssm.tasks.inversion.jmls.system import JMLS, Method
 from tests.tasks.inversion.jmls.cases import rmse, trained, truth
@@ -42,10 +42,10 @@ def test_phones_find_their_boundaries_from_a_flat_start(corpus, phones):
     hits = []
     for stem in ("toy_010", "toy_020"):
         segments = read_labels(corpus / f"{stem}.lab")
-        features = phones.listen(corpus / f"{stem}.wav")["features"]
-        scores = phones.model.acoustic_scores(phones.feature_scale(torch.tensor(features)))
-        modes = phones._spell(segments, len(scores))
-        places = align(modes, phones._stay, len(scores), scores.__getitem__) // 2
+        features = phones.trained.extract_features(corpus / f"{stem}.wav")["features"]
+        scores = phones.trained.model.acoustic_scores(phones.feature_scale(torch.tensor(features)))
+        modes = phones.trained.spell(segments, len(scores))
+        places = align(modes, phones.trained._stay, len(scores), scores.__getitem__) // 2
         # The generated articulators follow their targets some 50 ms late.
         times = phones.front_end.times(len(scores)) - 0.05
         hits += list(places.numpy() == np.searchsorted([each.end for each in segments], times))
@@ -53,7 +53,7 @@ def test_phones_find_their_boundaries_from_a_flat_start(corpus, phones):
 
 
 def test_the_loop_allows_a_phone_to_be_entered_only_at_its_start(phones):
-    transition = phones.model.transition
+    transition = phones.trained.model.transition
     assert (transition[::2] > 0).sum(1).tolist() == [2] * len(phones.phones)
     assert (transition[1::2, ::2] > 0).all()
     assert (transition[1::2, 1::2] > 0).sum() == len(phones.phones)
@@ -115,8 +115,8 @@ def test_an_ensemble_gives_the_moments_of_its_members_mixture(corpus):
     system = hs.load(trained("inversion_jmls", corpus)[0])
     audio, tracks = corpus / "toy_010.wav", []
     together = system.invert(audio)
-    for member in system.members:
-        system.models = [member]
+    for member in system.trained.members:
+        system.trained.members = torch.nn.ModuleList([member])
         tracks.append(system.invert(audio))
     assert rmse(tracks[0].means, tracks[1].means) > 0.1
     assert np.allclose(together.means, np.mean([track.means for track in tracks], 0))

@@ -1,0 +1,10 @@
+"""What a system is told of strings of digits."""
+
+from typing import Any, TypedDict
+
+
+class Aurora2Description(TypedDict):
+    """The datamodule aurora2 gives this description."""
+
+    front_end: dict[str, Any]  # the settings of `ETSI`
+    words: list[str]  # those of the training split

@@ -1,0 +1,99 @@
+"""A trained neural hybrid: an ensemble of encoders, each with its Kalman smoother."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from hybrid_ssm.data.ema.description import EMADescription
+from hybrid_ssm.errors import InputError
+from hybrid_ssm.formats.track import Track
+from hybrid_ssm.inference.padding import valid_frames
+from hybrid_ssm.nn.bank import Standardiser
+from hybrid_ssm.settings import require
+from hybrid_ssm.tasks.inversion.hybrid.encoder import ConvEncoder
+from hybrid_ssm.tasks.inversion.hybrid.network import HybridNetwork, ModalDynamics
+from hybrid_ssm.tasks.inversion.hybrid.stream import Stream, track_whole
+from hybrid_ssm.tasks.inversion.model import Batch, InversionModel, pool
+
+
+class HybridModel(InversionModel):
+    """``members`` networks on the cepstra, and as many on them with each self-supervised layer.
+
+    Apart they make different errors, and together fewer than one on all. Settings as for `Hybrid`.
+    """
+
+    def __init__(
+        self,
+        description: EMADescription,
+        width: int,
+        dilations: Sequence[int],
+        chains: int,
+        modes: int,
+        look_ahead: float | None,
+        members: int,
+    ) -> None:
+        super().__init__(description)
+        self.width, self.dilations, self.chains, self.modes = width, tuple(dilations), chains, modes
+        self.look_ahead, self.members = look_ahead, members
+        ssl = description["ssl"] or {"layers": [], "size": 0}
+        self.layer_scales: Any = nn.ModuleList(Standardiser(ssl["size"]) for _ in ssl["layers"])
+        sizes = [self.front_end.size] + [self.front_end.size + ssl["size"]] * len(ssl["layers"])
+        self.networks: Any = nn.ModuleList(map(self.make_network, sizes * members))
+        self.requires_grad_(False)
+
+    def make_network(self, inputs: int) -> nn.Module:
+        """One member, for features of this size."""
+        encoder = ConvEncoder(inputs, self.width, self.dilations, self._frames_ahead())
+        dynamics = ModalDynamics(self.modes, self.chains, self.front_end.shift)
+        return HybridNetwork(encoder, dynamics, len(self.channels), self.look_ahead is None)
+
+    def views(self, batch: Batch) -> list[Tensor]:
+        """Each network's standardised inputs ``(B, T, D)``, in float32, zero past each length."""
+        views = [self.feature_scale(batch["features"]).float()]
+        for layer, scale in enumerate(self.layer_scales):
+            centred = batch["embedding"][:, :, layer] - scale.mean.float()
+            views.append(torch.cat([views[0], centred.div_(scale.std.float())], -1))
+        padding = ~valid_frames(batch["lengths"], views[0].shape[1])[..., None]
+        return [view.masked_fill_(padding, 0) for view in views] * self.members
+
+    def estimate(self, batch: Batch, **options: Any) -> tuple[Tensor, Tensor]:
+        pairs = zip(self.networks, self.views(batch), strict=True)
+        return pool([network(view, batch["lengths"]) for network, view in pairs])
+
+    @property
+    def latency(self) -> float:
+        """The seconds of audio after a frame's time that a causal model needs for that frame."""
+        self._require_causal()
+        samples = self.front_end.frame / 2 + self.networks[0].encoder.ahead * self.front_end.hop
+        return samples / self.front_end.rate
+
+    def stream(self, sample_rate: float) -> Stream:
+        """Start inverting audio that arrives in chunks."""
+        self._require_causal()
+        return Stream(self, sample_rate)
+
+    def track(self, frames: dict[str, Any], **options: Any) -> Track:
+        if self.look_ahead is None:
+            return super().track(frames, **options)
+        return track_whole(self, frames["features"])
+
+    def _require_causal(self) -> None:
+        if self.look_ahead is None:
+            raise InputError(
+                "this model needs whole files: train inversion_hybrid_causal to stream"
+            )
+
+    def _frames_ahead(self) -> int | None:
+        if self.look_ahead is None:
+            return None
+        if self.description["ssl"] or not self.front_end.causal:
+            raise InputError(
+                "model.look_ahead needs data.front_end.causal and no data.ssl, "
+                "as in the config inversion_hybrid_causal"
+            )
+        half = self.front_end.frame / 2 / self.front_end.rate
+        enough = half <= self.look_ahead <= 60
+        require(enough, "look_ahead", f"{half:g} s (half a window) to 60 s", self.look_ahead)
+        return int((self.look_ahead - half) * self.front_end.rate / self.front_end.hop + 1e-9)

@@ -1,0 +1,91 @@
+"""What all models that turn audio into articulator positions share."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybrid_ssm.data.ema.description import EMADescription
+from hybrid_ssm.errors import InputError, naming
+from hybrid_ssm.features.mfcc import MFCC
+from hybrid_ssm.features.self_supervised import Embedding, SelfSupervised
+from hybrid_ssm.formats.audio.reader import Audio, read_audio
+from hybrid_ssm.formats.track import Track
+from hybrid_ssm.nn.bank import Standardiser
+from hybrid_ssm.pieces import pieces
+from hybrid_ssm.training.model import Model
+
+Batch = dict[str, Any]
+
+# Long audio is inverted in pieces, each with enough context on both sides to forget its ends.
+_PIECE, _CONTEXT = 3000, 200
+
+
+class InversionModel(Model):
+    """The front end, standardisation, calibration and `invert`. A subclass gives `estimate`.
+
+    ``calibration (C,)`` is a factor on each channel's standard deviation.
+    """
+
+    methods: ClassVar[tuple[str, ...]] = ()  # the kinds of inference that `invert` offers
+    calibration: Tensor
+
+    def __init__(self, description: EMADescription) -> None:
+        super().__init__(description)
+        self.channels = description["channels"]
+        self.front_end = MFCC(**description["front_end"])
+        self.feature_scale = Standardiser(self.front_end.size)
+        self.position_scale = Standardiser(len(self.channels))
+        self.register_buffer("calibration", torch.ones(len(self.channels), dtype=torch.float64))
+
+    def estimate(self, batch: Batch, **options: Any) -> tuple[Tensor, Tensor]:
+        """Means and variances ``(B, T, C)`` of the standardised positions, from ``features``."""
+        raise NotImplementedError
+
+    def predict(self, batch: Batch, **options: Any) -> tuple[Tensor, Tensor]:
+        """Means and calibrated standard deviations ``(B, T, C)`` in mm."""
+        return self.in_millimetres(*self.estimate(batch, **options))
+
+    def in_millimetres(self, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+        """The results of `estimate` as those of `predict`."""
+        stds = variances.sqrt() * self.position_scale.std * self.calibration
+        return self.position_scale.restore(means), stds
+
+    def invert(self, audio: Audio) -> Track:
+        """The articulators' trajectories for a file, or for ``(samples, sample_rate)``."""
+        return self.track(self.extract_features(audio))
+
+    def extract_features(self, audio: Audio) -> dict[str, Any]:
+        """The audio as arrays ``(T, ...)``, under the names that they have in a batch."""
+        with naming("audio" if isinstance(audio, tuple) else audio):
+            samples = read_audio(audio, self.front_end.rate)
+            frames: dict[str, Any] = {"features": self.front_end(samples)}
+            if ssl := self.description.get("ssl"):
+                source = SelfSupervised(ssl["model"], tuple(ssl["layers"])).anchored()
+                if source.describe()["mark"] != ssl["mark"]:
+                    raise InputError(f"{source.model} has other weights than it had in training")
+                times = self.front_end.times(len(frames["features"]))
+                frames["embedding"] = Embedding(source, samples, times)
+        return frames
+
+    @torch.no_grad()
+    def track(self, frames: dict[str, Any], **options: Any) -> Track:
+        """The trajectories for the result of `extract_features`. The options go to `estimate`."""
+        count = len(frames["features"])
+        both = np.empty((2, count, len(self.channels)))
+        for piece in pieces(count, _PIECE, _CONTEXT, "Inverting"):
+            batch = {
+                name: torch.as_tensor(array[piece.padded], device=self.device)[None]
+                for name, array in frames.items()
+            }
+            batch["lengths"] = torch.tensor([batch["features"].shape[1]], device=self.device)
+            estimate = torch.cat(self.predict(batch, **options))
+            both[:, piece.own] = estimate[:, piece.kept].numpy(force=True)
+        return Track(self.front_end.times(count), list(self.channels), *both)
+
+
+def pool(members: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    """The mean and the variance of an even mixture of the members' ``(mean, variance)``."""
+    means, variances = (torch.stack(part).double() for part in zip(*members, strict=True))
+    return means.mean(0), variances.mean(0) + means.var(0, correction=0)
