@@ -1,26 +1,25 @@
 """Filters and smoothers for switching models: interacting multiple models (IMM), and GPB2.
 
-Both keep one Gaussian for each mode. The IMM merges them before a step and runs ``K`` Kalman
-filters; GPB2 runs one for each pair of modes and merges afterwards. Both are smoothed by Kim's
-backward pass over pairs of modes.
+Both keep one Gaussian for each mode. The IMM (Blom and Bar-Shalom 1988) merges them before a step
+and runs ``K`` Kalman filters. GPB2, the generalised pseudo-Bayesian filter of order 2, runs one for
+each pair of modes and merges afterwards. Nonlinear modes are linearised as in the extended filter.
 """
 
-from typing import Any
+from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor
 
 from hybrid_ssm import native
-from hybrid_ssm.inference import logarithms
 from hybrid_ssm.inference.arguments import Frames
-from hybrid_ssm.inference.gaussian import choose
-from hybrid_ssm.inference.models import Switching, expect_model, shaped
+from hybrid_ssm.inference.innovations import Diagnostics
+from hybrid_ssm.inference.models import LinearGaussian, expect_model, shaped
 from hybrid_ssm.inference.posterior import Mixture, Posterior
-from hybrid_ssm.inference.recursion import SINGULAR, gather, per_frame
-from hybrid_ssm.inference.switching import mixture
+from hybrid_ssm.inference.switching.model import Switching
+from hybrid_ssm.inference.switching.recursion import FAILURE, Options, recurse
 from hybrid_ssm.settings import require
 
-_FAILURE = f"no mode is possible, {SINGULAR}"
+Method = Literal["two-filter", "kim"]
 
 
 def imm_filter(
@@ -31,20 +30,27 @@ def imm_filter(
     log_weights: Any = None,
     prune: float = 0.0,
     full_covs: bool = True,
+    innovations: bool = False,
+    gate: float | None = None,
     backend: native.Backend = None,
 ) -> Posterior:
     """The IMM's belief about each frame's state and mode, given the frames up to it.
 
     Args:
         model: the system, of ``K`` modes.
-        y: ``(B, T, m)``; NaN marks a missing channel.
+        y: ``(B, T, m)``, or one sequence ``(T, m)``; NaN marks a missing channel.
         lengths: ``(B,)``, the frames in each sequence. What follows them is ignored.
         log_weights: ``(B, T, K)``, further evidence for each mode; minus infinity forbids it.
         prune: drop the modes whose probability is below this share of the largest.
         full_covs: if false, keep only the variances.
+        innovations: also give the innovations of the whole mixture, their covariances, and each
+            frame's log-likelihood.
+        gate: a probability, such as 0.999. A frame outside that chi-square gate of every possible
+            mode is taken as missing, and marked in ``rejected``.
         backend: ``"torch"`` or ``"native"``; by default native wherever it can serve.
     """
-    return _infer(model, y, lengths, log_weights, prune, full_covs, backend)
+    options = Options(False, None, prune, full_covs, Diagnostics(innovations, gate))
+    return infer(model, y, lengths, log_weights, options, backend)
 
 
 def imm_smoother(
@@ -52,13 +58,21 @@ def imm_smoother(
     y: Any,
     lengths: Any = None,
     *,
+    method: Method = "two-filter",
     log_weights: Any = None,
     prune: float = 0.0,
     full_covs: bool = True,
+    innovations: bool = False,
+    gate: float | None = None,
     backend: native.Backend = None,
 ) -> Posterior:
-    """The IMM's belief given the whole sequence. Arguments as for `imm_filter`."""
-    return _infer(model, y, lengths, log_weights, prune, full_covs, backend, smoothed=True)
+    """The IMM's belief given the whole sequence. Other arguments as for `imm_filter`.
+
+    ``method="kim"`` is Kim's backward pass, for comparison with published work. It is faster, but
+    where the modes differ in noise it can be far worse than the filter.
+    """
+    options = Options(False, _checked(method), prune, full_covs, Diagnostics(innovations, gate))
+    return infer(model, y, lengths, log_weights, options, backend)
 
 
 def gpb2_filter(
@@ -69,10 +83,13 @@ def gpb2_filter(
     log_weights: Any = None,
     prune: float = 0.0,
     full_covs: bool = True,
+    innovations: bool = False,
+    gate: float | None = None,
     backend: native.Backend = None,
 ) -> Posterior:
     """GPB2's belief given the frames so far. Arguments as for `imm_filter`."""
-    return _infer(model, y, lengths, log_weights, prune, full_covs, backend, pairwise=True)
+    options = Options(True, None, prune, full_covs, Diagnostics(innovations, gate))
+    return infer(model, y, lengths, log_weights, options, backend)
 
 
 def gpb2_smoother(
@@ -80,107 +97,75 @@ def gpb2_smoother(
     y: Any,
     lengths: Any = None,
     *,
+    method: Method = "two-filter",
     log_weights: Any = None,
     prune: float = 0.0,
     full_covs: bool = True,
+    innovations: bool = False,
+    gate: float | None = None,
     backend: native.Backend = None,
 ) -> Posterior:
-    """GPB2's belief given the whole sequence. Arguments as for `imm_filter`."""
-    options = {"pairwise": True, "smoothed": True}
-    return _infer(model, y, lengths, log_weights, prune, full_covs, backend, **options)
+    """GPB2's belief given the whole sequence. Arguments as for `imm_smoother`."""
+    options = Options(True, _checked(method), prune, full_covs, Diagnostics(innovations, gate))
+    return infer(model, y, lengths, log_weights, options, backend)
 
 
-def _infer(
+def infer(
     model: Switching,
     y: Any,
     lengths: Any,
     log_weights: Any,
-    prune: float,
-    full_covs: bool,
-    backend: native.Backend,
-    pairwise: bool = False,
-    smoothed: bool = False,
+    options: Options,
+    backend: native.Backend = None,
 ) -> Posterior:
+    """Check the arguments, and run the back end that serves them."""
     expect_model("model", model, Switching)
-    require(0 <= prune < 1, "prune", "a share from 0 to below 1", prune)
-    frames = Frames.read(y, lengths, model.modes.H.shape[-2])
-    p = model.expanded(frames)
-    K = model.initial.shape[-1]
+    require(0 <= options.prune < 1, "prune", "a share from 0 to below 1", options.prune)
+    frames, K = Frames.read(y, lengths, model.modes.R.shape[-1]), model.initial.shape[-1]
     log_weights = shaped("log_weights", torch.zeros(K) if log_weights is None else log_weights, K)
-    p["log_weights"] = frames.parameter("log_weights", log_weights, 1, "logarithms")
-    run = _native if native.chosen(backend, frames.values, *p.values()) else _torch
-    return run(frames, p, prune, full_covs, pairwise, smoothed)
+    log_weights = frames.parameter("log_weights", log_weights, 1, "logarithms")
+    linear = isinstance(model.modes, LinearGaussian)
+    tensors = [frames.values, log_weights, model.transition, model.initial]
+    tensors += vars(model.modes).values() if linear else []
+    obstacle = None if linear else "it takes linear modes only"
+    run = _native if native.chosen(backend, *tensors, obstacle=obstacle) else recurse
+    return run(model, frames, log_weights, options).returned(frames)
 
 
-def _torch(
-    frames: Frames,
-    p: dict[str, Tensor],
-    prune: float,
-    full_covs: bool,
-    pairwise: bool,
-    smoothed: bool,
-) -> Posterior:
-    dynamics, sensors = per_frame(p["F"], p["u"], p["Q"]), per_frame(p["H"], p["d"], p["R"])
-    transitions, valid = p["transition"].unbind(1), frames.valid.unbind(1)
-    evidence = p["log_weights"].clamp(min=logarithms.log_zero(p["m0"])).unbind(1)
-    belief = Mixture(p["m0"], p["P0"], logarithms.log(p["initial"]))
-    beliefs, log_densities = [], []
-    for t, y in enumerate(frames.padded().unbind(1)):
-        log_A = logarithms.log(transitions[t])
-        if t > 0 and pairwise:
-            log_flows = mixture.flows(belief, log_A) + evidence[t][..., None]
-            log_flows = logarithms.prune(log_flows.flatten(1), prune).view_as(log_flows)
-            now = mixture.pairwise_step(belief, log_flows, y, dynamics[t], sensors[t])
-        else:
-            now = mixture.interact(belief, log_A, dynamics[t]) if t > 0 else belief
-            now = now._replace(log_probs=logarithms.prune(now.log_probs + evidence[t], prune))
-            now = mixture.observe(now, y, sensors[t])
-        log_probs, log_density = logarithms.normalise(logarithms.prune(now.log_probs, prune))
-        belief = choose(valid[t], now._replace(log_probs=log_probs), belief)
-        beliefs.append(belief)
-        log_densities.append(log_density)
-    log_likelihood = frames.total(torch.stack(log_densities, 1), _FAILURE)
-
-    for t in reversed(range(1, len(beliefs)) if smoothed else ()):
-        log_A = logarithms.log(transitions[t])
-        earlier = mixture.step_back(beliefs[t - 1], beliefs[t], log_A, dynamics[t], prune)
-        beliefs[t - 1] = choose(valid[t], earlier, beliefs[t - 1])
-    return Posterior(
-        **gather(frames, [mixture.overall(each) for each in beliefs], full_covs),
-        mode_probs=frames.trim(torch.stack([each.log_probs for each in beliefs], 1).exp()),
-        log_likelihood=log_likelihood,
-        final=belief,
-    )
+def _checked(method: str) -> str:
+    require(method in get_args(Method), "method", "'two-filter' or 'kim'", method)
+    return method
 
 
-def _native(
-    frames: Frames,
-    p: dict[str, Tensor],
-    prune: float,
-    full_covs: bool,
-    pairwise: bool,
-    smoothed: bool,
-) -> Posterior:
+def _native(model: Switching, frames: Frames, log_weights: Tensor, options: Options) -> Posterior:
+    p, diagnostics = model.expanded(frames), options.diagnostics
     B, T, K, n = p["u"].shape
     outputs = {"means": native.zeros(B, T, n), "mode_probs": native.zeros(B, T, K)}
-    outputs["log_likelihood"] = native.zeros(B)
-    if full_covs:
+    outputs |= {"log_likelihood": native.zeros(B)} | diagnostics.outputs(frames)
+    if options.full_covs:
         outputs["covs"] = native.zeros(B, T, n, n)
     else:
         outputs["variances"] = native.zeros(B, T, n)
+    if options.by_mode:
+        outputs["mode_means"] = native.zeros(B, T, K, n)
+        outputs["mode_covs"] = native.zeros(B, T, K, n, n)
+        outputs["transitions"] = native.zeros(B, K, K)
     final = Mixture(native.zeros(B, K, n), native.zeros(B, K, n, n), native.zeros(B, K) - torch.inf)
     native.run(
         "switching",
-        _FAILURE,
+        FAILURE,
         y=frames.values.double().contiguous(),
         lengths=frames.lengths,
-        smooth=smoothed,
-        pairwise=pairwise,
-        prune=prune,
+        log_weights=log_weights,
+        limits=diagnostics.limits(frames.values.shape[2]) if diagnostics else None,
+        smooth=options.smoother is not None,
+        kim=options.smoother == "kim",
+        pairwise=options.pairwise,
+        prune=options.prune,
         last_means=final.mean,
         last_covs=final.cov,
         last_log_probs=final.log_probs,
         **p,
         **outputs,
     )
-    return Posterior(**{k: v.to(frames.values.dtype) for k, v in outputs.items()}, final=final)
+    return Posterior.from_kernel(frames, outputs, final=final)

@@ -1,6 +1,7 @@
-"""One step of the filters and the smoother whose belief is a Gaussian for each mode.
+"""One step of the filters whose belief is a Gaussian for each mode, and of Kim's smoother.
 
 Maps have the leading dimensions ``(B, K)``, and ``log_A (B, K, K)`` is the log transition matrix.
+Of a pair of modes, ``i`` is that of the earlier frame and ``j`` that of the later.
 """
 
 import torch
@@ -8,10 +9,14 @@ from torch import Tensor
 
 from hybrid_ssm.inference import logarithms
 from hybrid_ssm.inference.gaussian import Affine, Gaussian, collapse, predict, smooth, update
+from hybrid_ssm.inference.innovations import Diagnostics, Innovation
 from hybrid_ssm.inference.posterior import Mixture
 
+# Going back, a pair's weight is only ever shared out, so one below this share stays negligible.
+NEGLIGIBLE = 1e-18
 
-def flows(belief: Mixture, log_A: Tensor) -> Tensor:
+
+def log_joint(belief: Mixture, log_A: Tensor) -> Tensor:
     """``(B, K, K)``: the log-probability of mode ``j`` next and mode ``i`` now, at ``[j, i]``."""
     return belief.log_probs.clamp(min=logarithms.log_zero(log_A))[:, None, :] + log_A.mT
 
@@ -22,68 +27,117 @@ def overall(belief: Mixture) -> Gaussian:
     return Gaussian(merged.mean[:, 0], merged.cov[:, 0])
 
 
+def mix(belief: Mixture, log_A: Tensor) -> Mixture:
+    """The belief about this frame's state, given each mode of the next frame.
+
+    ::
+
+        p(x | j) = sum_i P(i | j) N(mean[i], cov[i])        P(i | j) ~ P(i) A[i, j]
+
+    Each sum is replaced by the Gaussian with its mean and covariance (Blom and Bar-Shalom 1988).
+    """
+    log_pairs = log_joint(belief, log_A)
+    mixed = collapse(Gaussian(belief.mean, belief.cov), log_pairs.softmax(-1))
+    return Mixture(*mixed, log_pairs.logsumexp(-1))
+
+
+def advance(mixed: Mixture, dynamics: Affine) -> Mixture:
+    """Push each mode's belief through its own dynamics."""
+    return Mixture(*predict(Gaussian(mixed.mean, mixed.cov), *dynamics), mixed.log_probs)
+
+
 def interact(belief: Mixture, log_A: Tensor, dynamics: Affine) -> Mixture:
     """The IMM's prediction: each mode starts from the mixture of those that lead to it."""
-    log_flows = flows(belief, log_A)
-    mixed = collapse(Gaussian(belief.mean, belief.cov), log_flows.softmax(-1))
-    return Mixture(*predict(mixed, *dynamics), log_flows.logsumexp(-1))
+    return advance(mix(belief, log_A), dynamics)
 
 
-def observe(belief: Mixture, y: Tensor, sensor: Affine) -> Mixture:
+def observe(belief: Mixture, y: Tensor, observation: Affine) -> Mixture:
     """Condition every mode on ``y (B, m)``. The weights are left unnormalised."""
-    # A mode that has no probability sees nothing, so that it cannot fail.
-    seen = torch.where(logarithms.impossible(belief.log_probs)[..., None], torch.nan, y[:, None])
-    state, log_density = update(Gaussian(belief.mean, belief.cov), seen, *sensor)
+    state = Gaussian(belief.mean, belief.cov)
+    state, log_density = update(state, seen_by(belief.log_probs, y), *observation)
     return Mixture(*state, belief.log_probs + log_density)
 
 
+def seen_by(log_probs: Tensor, y: Tensor) -> Tensor:
+    """``(B, K, m)``: ``y (B, m)``, but missing where a mode is impossible, so it cannot fail."""
+    return torch.where(logarithms.impossible(log_probs)[..., None], torch.nan, y[:, None])
+
+
+def diagnose(
+    predicted: Mixture, y: Tensor, observation: Affine, diagnostics: Diagnostics
+) -> tuple[Innovation, Tensor]:
+    """The whole mixture's innovation, and ``(B,)`` where ``y`` lies outside every mode's gate.
+
+    One gate for the mixture would shut out what only a rare mode explains: a manoeuvre's start.
+    """
+    means, covs = predict(Gaussian(predicted.mean, predicted.cov), *observation)
+    outside = diagnostics.rejects(Innovation(y[:, None] - means, covs))
+    mean, cov = overall(Mixture(means, covs, predicted.log_probs.log_softmax(-1)))
+    return Innovation(y - mean, cov), (outside | logarithms.impossible(predicted.log_probs)).all(1)
+
+
 def pairwise_step(
-    belief: Mixture, log_flows: Tensor, y: Tensor, dynamics: Affine, sensor: Affine
+    belief: Mixture, log_pairs: Tensor, y: Tensor, dynamics: Affine, observation: Affine
 ) -> Mixture:
     """GPB2: filter each pair of modes that has weight, then merge those that end alike."""
-    log_weights, later, earlier = _pairs(log_flows)
-    state = predict(Gaussian(*_take(belief[:2], earlier)), *_take(dynamics, later))
-    pairs = observe(Mixture(*state, log_weights), y, Affine(*_take(sensor, later)))
+    log_weights, later, earlier = possible_pairs(log_pairs)
+    state = predict(Gaussian(*take(belief[:2], earlier)), *take(dynamics, later))
+    pairs = observe(Mixture(*state, log_weights), y, Affine(*take(observation, later)))
     return _merge(pairs, later, belief.log_probs.shape[1])
 
 
-def step_back(
+def kim_step(
     filtered: Mixture, smoothed: Mixture, log_A: Tensor, dynamics: Affine, prune: float
 ) -> Mixture:
-    """Kim's smoother: a Rauch-Tung-Striebel step for each pair of modes, merged by the earlier."""
-    log_joint = flows(filtered, log_A).log_softmax(-1) + smoothed.log_probs[..., None]
-    # Going back, a pair's weight is only ever shared out, so a negligible one stays so.
-    log_joint = logarithms.prune(log_joint.flatten(1), max(prune, 1e-18)).view_as(log_joint)
-    log_weights, later, earlier = _pairs(log_joint)
+    """Kim's (1994) step back: Rauch-Tung-Striebel for each pair of modes, merged by the earlier.
+
+    ::
+
+        P(i, j | all) = P(j | all) P(i | j, the frames up to the earlier one)
+
+    That ignores what the later state says of ``i``, and can diverge if the modes differ in noise.
+    """
+    log_pairs = log_joint(filtered, log_A).log_softmax(-1) + smoothed.log_probs[..., None]
+    log_weights, later, earlier = possible_pairs(prune_pairs(log_pairs, max(prune, NEGLIGIBLE)))
     state, _ = smooth(
-        Gaussian(*_take(filtered[:2], earlier)),
-        Gaussian(*_take(smoothed[:2], later)),
-        *_take(dynamics, later),
+        Gaussian(*take(filtered[:2], earlier)),
+        Gaussian(*take(smoothed[:2], later)),
+        *take(dynamics, later),
     )
     merged = _merge(Mixture(*state, log_weights), earlier, log_A.shape[-1])
     return merged._replace(log_probs=logarithms.normalise(merged.log_probs)[0])
 
 
-def _pairs(log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def prune_pairs(log_pairs: Tensor, share: float) -> Tensor:
+    """Zero the weights ``(B, K, K)`` that are below ``share`` of the largest."""
+    return logarithms.prune(log_pairs.flatten(1), share).view_as(log_pairs)
+
+
+def possible_pairs(log_pairs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The ``P`` heaviest entries of ``(B, K, K)``, enough to hold all that have any weight.
 
     Returns their log-weights, rows and columns, each ``(B, P)``.
     """
-    K, flat = log_weights.shape[-1], log_weights.flatten(1)
+    K, flat = log_pairs.shape[-1], log_pairs.flatten(1)
     count = K * K if flat.is_meta else int((~logarithms.impossible(flat)).sum(1).max())
     values, index = flat.topk(max(count, 1), sorted=False)
     return values, index // K, index % K
 
 
-def _take(tensors: tuple[Tensor, ...], modes: Tensor) -> list[Tensor]:
+def take(tensors: tuple[Tensor, ...], modes: Tensor) -> list[Tensor]:
     """From each ``(B, K, ...)``, the ``modes (B, P)``."""
     sequences = torch.arange(len(modes), device=modes.device)[:, None]
     return [tensor[sequences, modes] for tensor in tensors]
 
 
+def by_mode(log_weights: Tensor, modes: Tensor, K: int) -> Tensor:
+    """``(B, K, P)``: each of ``log_weights (B, P)`` in the row of its one of ``modes (B, P)``."""
+    others = modes[:, None, :] != torch.arange(K, device=modes.device)[:, None]
+    return torch.where(others, logarithms.log_zero(log_weights), log_weights[:, None, :])
+
+
 def _merge(parts: Mixture, modes: Tensor, K: int) -> Mixture:
     """Collapse the ``parts (B, P)`` that belong to the same one of ``modes (B, P)``."""
-    others = modes[:, None, :] != torch.arange(K, device=modes.device)[:, None]
-    log_weights = torch.where(others, logarithms.log_zero(parts.mean), parts.log_probs[:, None, :])
+    log_weights = by_mode(parts.log_probs, modes, K)
     merged = collapse(Gaussian(parts.mean, parts.cov), log_weights.softmax(-1))
     return Mixture(*merged, log_weights.logsumexp(-1))

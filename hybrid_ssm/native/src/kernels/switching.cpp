@@ -1,34 +1,14 @@
-// IMM and GPB2 filters and their smoother: a sequence per job, and a mode or a pair of modes per
+// IMM and GPB2 filters and their smoothers: a sequence per job, and a mode or a pair of modes per
 // lane. Only transitions that exist, out of modes that have probability, are visited.
-#include "linear.hpp"
-#include "mixture.hpp"
+#include <optional>
 
-namespace ssm {
+#include "switching/two_filter.hpp"
+
+namespace ssm::switching {
 namespace {
 
-using V = Pack<double>;
-constexpr int W = lanes<V>;
-constexpr double tiny = 1e-200; // smaller probabilities are handled as logarithms
-
-struct Problem : LinearProblem<double> {
-    Array<const double> transition, initial, log_weights;
-    Array<double> mode_probs, last_means, last_covs, last_log_probs;
-    Index K;
-    bool pairwise; // GPB2
-    double prune;
-
-    explicit Problem(const Call& call)
-        : LinearProblem(call), transition(call.array<const double>("transition")),
-          initial(call.array<const double>("initial")),
-          log_weights(call.optional<const double>("log_weights")),
-          mode_probs(call.array<double>("mode_probs")),
-          last_means(call.array<double>("last_means")), last_covs(call.array<double>("last_covs")),
-          last_log_probs(call.array<double>("last_log_probs")), K(mode_probs.shape[2]),
-          pairwise(call.number("pairwise") != 0), prune(call.number("prune")) {}
-};
-
 // Being in `mode` at the later of two frames, having come from component `source` of the earlier
-// one, or from all of them. In the smoother, `target` is that mode's component.
+// one, or from all of them. In Kim's pass, `target` is that mode's component.
 struct Hypothesis {
     Index mode, source, target;
     double log_weight;
@@ -38,21 +18,22 @@ class Worker {
     const Problem& p;
     const Index n = p.n, m = p.m, K = p.K;
     Index b = 0;
-    Graph graph{K};
-    std::vector<Affine<V>> dynamics, sensors; // one for each group of modes, to gather them once
+    Origins origins{K};
+    std::vector<Affine<V>> dynamics, observations; // one for each group of modes, gathered once
     Gathered<V> m0{n}, P0{n, n};
     Gaussian<V> state{n}, later{n};
     Prediction<V> predicted{n};
     Update<V> update{n, m};
     Reversal<V> back{n};
     Channels<V> channels{n, m};
-    Matrix<V> y{m}, innovation{m}, scratch{n, n}, weights{K};
-    Mixture parts{n}, overall{n}, smoothed{n}, earlier{n};
+    Innovation<V> innovation{n, m};
+    Gaussian<V> expected{m}; // the observation that each mode predicts
+    Matrix<V> y{m}, residual{m}, scratch{n, n};
+    Mixture parts{n}, overall{n}, smoothed{n}, earlier{n}, predictions{m}, prediction{m};
     std::vector<Mixture> filtered;
     std::vector<Hypothesis> hypotheses;
-    std::vector<double> log_before = std::vector<double>(K), log_reach = log_before,
-                        chance_before = log_before;
-    std::vector<Index> component_of = std::vector<Index>(K), sources;
+    std::vector<double> log_predicted = std::vector<double>(K);
+    std::optional<TwoFilter> two_filter;
 
     Mixture& filtered_at(Index t) { return filtered[p.smooth ? t : t % 2]; }
 
@@ -67,27 +48,6 @@ class Worker {
         };
     }
 
-    // Index the filtered mixture of frame t - 1 by mode, and read the transitions into frame t.
-    void look_back(Index t) {
-        const Mixture& before = filtered_at(t - 1);
-        graph.read(p.transition.at(b, t));
-        std::fill(log_before.begin(), log_before.end(), -infinity);
-        std::fill(chance_before.begin(), chance_before.end(), 0);
-        for (Index c = 0; c < before.size(); ++c) {
-            const auto [mode, log_weight] = before.components[c];
-            log_before[mode] = log_weight, chance_before[mode] = std::exp(log_weight);
-            component_of[mode] = c;
-        }
-    }
-
-    double log_flow(Edge e) const { return log_before[e.state] + e.log_probability; }
-    double log_predicted(Index j) const {
-        double total = 0;
-        for (const Edge& e : graph.into[j]) total += chance_before[e.state] * e.probability;
-        if (total > tiny) return std::log(total);
-        return log_sum(graph.into[j], [&](Edge e) { return log_flow(e); });
-    }
-
     void prune_hypotheses(double share) {
         double least = -std::numeric_limits<double>::max();
         for (const Hypothesis& h : hypotheses) least = max(least, h.log_weight + std::log(share));
@@ -96,45 +56,22 @@ class Worker {
                          hypotheses.end());
     }
 
-    void propose(Index t) {
+    void propose(Index t, bool pairwise) {
         hypotheses.clear();
-        if (t > 0) look_back(t);
         for (Index j = 0; j < K; ++j) {
             const double extra = p.log_weights ? p.log_weights(b, t, j) : 0;
             if (extra == -infinity) continue;
-            if (t > 0 && p.pairwise) {
-                for (Edge e : graph.into[j])
-                    hypotheses.push_back({j, component_of[e.state], 0, log_flow(e) + extra});
+            if (pairwise) {
+                for (Edge e : origins.graph.into[j])
+                    hypotheses.push_back(
+                        {j, origins.component_of[e.state], 0, origins.log_joint(e) + extra});
             } else {
-                log_reach[j] = t > 0 ? log_predicted(j) : std::log(p.initial(b, j));
-                hypotheses.push_back({j, 0, 0, log_reach[j] + extra});
+                log_predicted[j] = t > 0 ? origins.log_predicted(j) : std::log(p.initial(b, j));
+                hypotheses.push_back({j, 0, 0, log_predicted[j] + extra});
             }
         }
         prune_hypotheses(p.prune);
         if (hypotheses.empty()) throw Breakdown{b, t};
-    }
-
-    // The IMM's interaction: each lane starts from the mixture of the modes that lead to its own.
-    void interact(const Mixture& before, size_t first) {
-        std::fill_n(weights.data, before.size(), V{});
-        for (int l = 0; l < W; ++l) {
-            const Index j = in_lane(first, l).mode;
-            const double reach = std::exp(log_reach[j]), scale = 1 / max(reach, tiny);
-            for (const Edge& e : graph.into[j]) {
-                if (log_before[e.state] == -infinity) continue;
-                set(weights[component_of[e.state]], l,
-                    reach > tiny ? chance_before[e.state] * e.probability * scale
-                                 : std::exp(log_flow(e) - log_reach[j]));
-            }
-        }
-        sources.clear();
-        for (Index c = 0; c < before.size(); ++c) {
-            // A source below rounding error in every lane changes nothing.
-            if (sum(weights[c]) < 1e-26) continue;
-            weights[Index(sources.size())] = weights[c];
-            sources.push_back(c);
-        }
-        before.mix(state, sources, weights.data);
     }
 
     void predict(Affine<V>& step, size_t first, Index t) {
@@ -154,33 +91,68 @@ class Worker {
         }
     }
 
+    // Fill `predicted` for a group of hypotheses, and `residual` with H x + d. Returns (H, d, R).
+    const Affine<V>& predict_group(size_t first, Index t, bool pairwise) {
+        const size_t slot = pairwise ? 0 : first / W;
+        auto mode = [&](int l) { return in_lane(first, l).mode; };
+        if (t == 0) {
+            m0.gather([&](int l) { return p.m0.at(b, mode(l)); });
+            P0.gather([&](int l) { return p.P0.at(b, mode(l)); });
+            copy(predicted.mean, m0), copy(predicted.cov, P0);
+        } else {
+            auto source = [&](int l) { return in_lane(first, l).source; };
+            if (pairwise) filtered_at(t - 1).gather(state, source);
+            else origins.mix(state, mode, [&](Index j) { return log_predicted[j]; });
+            predict(dynamics[slot], first, t);
+        }
+        Affine<V>& observation = observations[slot];
+        observation.gather(p.H, p.d, p.R, modes_of(first, t));
+        multiply_add(residual, observation.offset, observation.matrix, predicted.mean);
+        return observation;
+    }
+
+    // Write the whole mixture's innovation, and discard y if it lies outside every mode's gate.
+    void diagnose(Index t) {
+        const Diagnostics& out = p.diagnostics;
+        propose(t, false);
+        predictions.clear();
+        bool outside = true;
+        for (size_t first = 0; first < hypotheses.size(); first += W) {
+            const Affine<V>& observation = predict_group(first, t, false);
+            innovation.measure(y, residual, predicted.cov, observation.matrix, observation.noise);
+            outside = outside && sum(out.rejects(innovation)) == W;
+            if (!out.innovations) continue;
+            copy(expected.mean, residual), copy(expected.cov, innovation.S);
+            for (int l = 0; l < W && first + l < hypotheses.size(); ++l)
+                predictions.add(0, hypotheses[first + l].log_weight, expected, l);
+        }
+        if (out.innovations) {
+            double* e = out.innovations.at(b, t);
+            prediction.clear();
+            prediction.add_collapsed(0, predictions);
+            prediction.write(0, e, out.innovation_covs.at(b, t), nullptr);
+            for (Index i = 0; i < m; ++i) e[i] = p.y(b, t, i) - e[i];
+        }
+        out.rejected(b, t) = outside;
+        discard<V>(y, splat<V>(outside));
+    }
+
     double filter(Index t) {
-        propose(t);
+        const bool pairwise = p.pairwise && t > 0;
+        if (t > 0) origins.read(filtered_at(t - 1), p.transition.at(b, t));
         for (Index i = 0; i < m; ++i) y[i] = splat<V>(p.y(b, t, i));
+        if (p.diagnostics) diagnose(t);
+        propose(t, pairwise);
         channels.observe(y);
         Mixture& now = filtered_at(t);
         now.clear();
         for (size_t first = 0; first < hypotheses.size(); first += W) {
-            const size_t slot = p.pairwise ? 0 : first / W;
-            if (t == 0) {
-                m0.gather([&](int l) { return p.m0.at(b, in_lane(first, l).mode); });
-                P0.gather([&](int l) { return p.P0.at(b, in_lane(first, l).mode); });
-                copy(predicted.mean, m0), copy(predicted.cov, P0);
-            } else {
-                const Mixture& before = filtered_at(t - 1);
-                if (p.pairwise)
-                    before.gather(state, [&](int l) { return in_lane(first, l).source; });
-                else interact(before, first);
-                predict(dynamics[slot], first, t);
-            }
-            Affine<V>& sensor = sensors[slot];
-            sensor.gather(p.H, p.d, p.R, modes_of(first, t));
-            const V failed =
-                channels.update_cov(update, state.cov, predicted.cov, sensor.matrix, sensor.noise);
-            multiply_add(innovation, sensor.offset, sensor.matrix, predicted.mean);
-            channels.innovate(innovation, y);
+            const Affine<V>& observation = predict_group(first, t, pairwise);
+            const V failed = channels.update_cov(update, state.cov, predicted.cov,
+                                                 observation.matrix, observation.noise);
+            channels.innovate(residual, y);
             const V density =
-                update.update_mean(state.mean, predicted.mean, innovation, channels.observed);
+                update.update_mean(state.mean, predicted.mean, residual, channels.observed);
             if (sum(failed) != 0 || !std::isfinite(sum(density))) throw Breakdown{b, t};
             const V prior = generate<V>([&](int l) { return in_lane(first, l).log_weight; });
             collect(now, first, prior + density, [](const Hypothesis& h) { return h.mode; });
@@ -189,19 +161,19 @@ class Worker {
         return now.normalise();
     }
 
-    // Step `smoothed` back from frame t to frame t - 1.
-    void smooth(Index t) {
+    // Kim's step of `smoothed` back from frame t to frame t - 1.
+    void kim_step(Index t) {
         const Mixture& before = filtered_at(t - 1);
-        look_back(t);
+        origins.read(before, p.transition.at(b, t));
         hypotheses.clear();
         for (Index c = 0; c < smoothed.size(); ++c) {
             const auto [j, log_weight] = smoothed.components[c];
-            const double gain = log_weight - log_predicted(j);
-            for (Edge e : graph.into[j])
-                hypotheses.push_back({j, component_of[e.state], c, log_flow(e) + gain});
+            const double gain = log_weight - origins.log_predicted(j);
+            for (Edge e : origins.graph.into[j])
+                hypotheses.push_back(
+                    {j, origins.component_of[e.state], c, origins.log_joint(e) + gain});
         }
-        // Going back, a pair's weight is only ever shared out, so a negligible one stays so.
-        prune_hypotheses(max(p.prune, 1e-18));
+        prune_hypotheses(max(p.prune, negligible));
         std::stable_sort(
             hypotheses.begin(), hypotheses.end(),
             [](const Hypothesis& a, const Hypothesis& c) { return a.source < c.source; });
@@ -223,8 +195,12 @@ class Worker {
     }
 
     void emit(const Mixture& belief, Index t) {
-        for (auto [mode, log_weight] : belief.components)
+        for (Index c = 0; c < belief.size(); ++c) {
+            const auto [mode, log_weight] = belief.components[c];
             p.mode_probs(b, t, mode) = std::exp(log_weight);
+            if (p.mode_means)
+                belief.write(c, p.mode_means.at(b, t, mode), p.mode_covs.at(b, t, mode), nullptr);
+        }
         overall.clear();
         overall.add_collapsed(0, belief);
         overall.write(0, p.means.at(b, t), p.covs.at(b, t), p.variances.at(b, t));
@@ -232,7 +208,9 @@ class Worker {
 
 public:
     explicit Worker(const Problem& problem) : p(problem) {
-        for (Index j = 0; j < K; j += W) dynamics.emplace_back(n, n), sensors.emplace_back(m, n);
+        for (Index j = 0; j < K; j += W)
+            dynamics.emplace_back(n, n), observations.emplace_back(m, n);
+        if (p.smooth && !p.kim) two_filter.emplace(p);
     }
 
     void operator()(Index sequence) {
@@ -240,7 +218,9 @@ public:
         const Index T = p.lengths(b);
         filtered.resize(p.smooth ? T : 2, Mixture(n));
         for (Index t = 0; t < T; ++t) {
-            p.log_likelihood(b) += filter(t);
+            const double log_density = filter(t);
+            p.log_likelihood(b) += log_density;
+            p.diagnostics.write_log_density(b, t, log_density);
             if (!p.smooth) emit(filtered_at(t), t);
         }
         smoothed = filtered_at(T - 1);
@@ -249,17 +229,23 @@ public:
             smoothed.write(c, p.last_means.at(b, mode), p.last_covs.at(b, mode), nullptr);
             p.last_log_probs(b, mode) = log_weight;
         }
-        for (Index t = T - 1; p.smooth && t >= 0; --t) {
+        if (!p.smooth) return;
+        if (two_filter) two_filter->start();
+        for (Index t = T - 1; t > 0; --t) {
             emit(smoothed, t);
-            if (t > 0) smooth(t);
+            const bool rejected = p.diagnostics && p.diagnostics.rejected(b, t);
+            const double* frame = rejected ? nullptr : p.y.at(b, t);
+            if (two_filter) two_filter->step(smoothed, filtered[t - 1], frame, b, t);
+            else kim_step(t);
         }
+        emit(smoothed, 0);
     }
 };
 
 } // namespace
-} // namespace ssm
+} // namespace ssm::switching
 
 KERNEL(switching) {
-    const ssm::Problem problem(call);
-    call.parallel(problem.batch, [&] { return ssm::Worker(problem); });
+    const ssm::switching::Problem problem(call);
+    call.parallel(problem.batch, [&] { return ssm::switching::Worker(problem); });
 }

@@ -9,12 +9,15 @@ The state is ``x``, or ``x`` with its differences. With it known, only the modes
 the E-step is an HMM's forward-backward pass over a `ModeGraph`.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import torch
 from torch import Tensor, nn
 
 from hybrid_ssm.inference.gaussian import Affine, Gaussian, predict
 from hybrid_ssm.inference.markov.graphs import ModeGraph
-from hybrid_ssm.inference.models import LinearGaussian, Switching
+from hybrid_ssm.inference.models import LinearGaussian
 from hybrid_ssm.inference.padding import valid_frames
 from hybrid_ssm.inference.posterior import Posterior
 from hybrid_ssm.inference.switching.filters import (
@@ -23,6 +26,7 @@ from hybrid_ssm.inference.switching.filters import (
     imm_filter,
     imm_smoother,
 )
+from hybrid_ssm.inference.switching.model import Switching
 from hybrid_ssm.learning import markov, regression
 from hybrid_ssm.learning.clustering import kmeans, nearest
 from hybrid_ssm.learning.em import Statistics
@@ -30,13 +34,14 @@ from hybrid_ssm.nn.bank import AffineBank
 from hybrid_ssm.tasks.inversion.jmls.kinematics import state_dynamics
 from hybrid_ssm.tasks.inversion.jmls.overall import OverallSystem, Pair
 
-# Along one path the IMM is the Kalman filter, so it serves the multiple-model method too.
-METHODS = {
-    "imm-smoother": imm_smoother,
+# A "smoother" is the paper's, with Kim's backward pass. Along one path the IMM is the Kalman
+# filter and that pass is exact, so they serve the multiple-model method too.
+METHODS: dict[str, Callable[..., Posterior]] = {
+    "imm-smoother": partial(imm_smoother, method="kim"),
     "imm-filter": imm_filter,
-    "gpb2-smoother": gpb2_smoother,
+    "gpb2-smoother": partial(gpb2_smoother, method="kim"),
     "gpb2-filter": gpb2_filter,
-    "mm-smoother": imm_smoother,
+    "mm-smoother": partial(imm_smoother, method="kim"),
     "mm-filter": imm_filter,
 }
 
