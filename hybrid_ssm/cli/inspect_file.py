@@ -16,7 +16,7 @@ from hybrid_ssm.formats.articulography.mview import Mview
 from hybrid_ssm.formats.articulography.reader import Articulograph, parse_columns, read_articulation
 from hybrid_ssm.formats.audio.raw import RAW_RATES, read_any_audio
 from hybrid_ssm.formats.audio.reader import read_original
-from hybrid_ssm.formats.labels.mlf import is_mlf, read_mlf
+from hybrid_ssm.formats.labels.bundles import bundle_kind, read_bundle
 from hybrid_ssm.formats.labels.reader import read_labels
 from hybrid_ssm.formats.labels.textgrid import is_textgrid
 from hybrid_ssm.formats.tables import matlab
@@ -99,8 +99,8 @@ def _text(path: Path, articulograph: Articulograph) -> Iterator[str]:
         if len(content) > LARGEST_TEXT:
             raise
         raise InputError("not text, and it has no header that says what it holds") from None
-    if is_mlf(text):
-        entries = [read_labels(path / name) for name in read_mlf(path)]
+    if bundle_kind(text):
+        entries = [read_labels(path / name) for name in read_bundle(path)]
         seconds = sum(segments[-1].end for segments in entries)
         yield f"HTK MLF, {len(entries)} utterances" + f", {seconds:.2f} s" * math.isfinite(seconds)
         yield _inventory([segment.phone for segments in entries for segment in segments])

@@ -5,22 +5,41 @@ import os
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from functools import cache
 from pathlib import Path
+from typing import Literal
 
+from hybrid_ssm.data.splits import Selection
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.files import read_bytes
 from hybrid_ssm.formats.articulography.mview import Mview
 from hybrid_ssm.formats.articulography.reader import parse_columns
-from hybrid_ssm.formats.labels.mlf import read_mlf
+from hybrid_ssm.formats.audio.containers import CONVERSION, FOREIGN_AUDIO
+from hybrid_ssm.formats.labels.bundles import BUNDLES, read_bundle
 from hybrid_ssm.formats.tables.matlab import parse_matlab
 
 # Where files of one stem compete, the earlier suffix wins.
-AUDIO = (".wav", ".flac", ".sph", ".aif", ".aiff", ".ogg", ".mp3")
-ARTICULATION = (".ema", ".pos", ".mat", ".est", ".npy", ".csv", ".tsv", ".txt")
+AUDIO = (
+    ".wav",
+    ".flac",
+    ".sph",
+    ".aif",
+    ".aiff",
+    ".aifc",
+    ".w64",
+    ".caf",
+    ".au",
+    ".ogg",
+    ".opus",
+    ".mp3",
+)
+ARTICULATION = (".ema", ".pos", ".mat", ".est", ".npy", ".txy", ".csv", ".tsv", ".txt")
 LABELS = (".textgrid", ".phn", ".lab", ".rec", ".segs")
+
+Part = Literal["articulation", "labels"]
 
 
 @dataclass(frozen=True)
@@ -46,41 +65,83 @@ def fingerprint(root: Path) -> str:
     return hashlib.sha256(os.fsencode("/".join(sorted(stems)))).hexdigest()[:16]
 
 
-def find_recordings(root: Path) -> tuple[list[Recording], list[Path]]:
-    """Each audio file with the nearest files of its stem, and the articulography left over."""
+def find_recordings(
+    root: Path, exclude: Selection = None, parts: Collection[Part] = ("articulation", "labels")
+) -> tuple[list[Recording], list[Path]]:
+    """Each audio file with the nearest files of its stem, and the articulography left over.
+
+    Only the ``parts`` asked for are looked for, so that no other file can be in the way. Files that
+    a pattern of ``exclude`` matches, by stem or by path, are as good as absent.
+    """
     by_name: dict[Path, Path] = {}
-    for path in sorted(find_files(root, AUDIO), key=lambda path: AUDIO.index(path.suffix.lower())):
+    sounds = _kept(find_files(root, AUDIO), root, exclude)
+    for path in sorted(sounds, key=lambda path: AUDIO.index(path.suffix.lower())):
         by_name.setdefault(path.with_suffix(""), path)
-    tracks, stems = find_files(root, ARTICULATION), set(map(_stem, by_name.values()))
-    texts = [path for path in tracks if path.suffix.lower() == ".txt" and _stem(path) in stems]
-    if not any(map(_has_columns, texts[:3])):  # they are prompts
-        tracks = [path for path in tracks if path.suffix.lower() != ".txt"]
+    stems, every_track = set(map(_stem, by_name.values())), find_files(root, ARTICULATION)
+    tracks = _kept(every_track, root, exclude)
     matlab = (p for p in tracks if p.suffix.lower() == ".mat" and _stem(p) not in stems)
-    audio = sorted([*by_name.values(), *(path for path in matlab if "audio" in _parts(path))])
+    audio = sorted([*by_name.values(), *(path for path in matlab if _holds(path, Mview.has_audio))])
     if not audio:
-        raise InputError(f"{root}: no audio files here")
-    articulation, labels = _partners(audio, tracks, ARTICULATION), find_labels(audio, root)
-    for path, track in articulation.items():
-        if path not in labels and track.suffix.lower() == ".mat" and "phones" in _parts(track):
-            labels[path] = track
-    names = [path.relative_to(root).with_suffix("").as_posix() for path in audio]
+        raise InputError(_no_audio(root, exclude))
+    articulation, orphans = {}, []
+    if "articulation" in parts:
+        texts = [path for path in tracks if path.suffix.lower() == ".txt" and _stem(path) in stems]
+        if not any(map(_has_columns, texts[:3])):  # they are prompts
+            tracks = [path for path in tracks if path.suffix.lower() != ".txt"]
+        articulation = _partners(audio, tracks, ARTICULATION)
+        # What belongs to an excluded recording is no orphan.
+        dropped = set(map(_stem, set(find_files(root, AUDIO)) - set(sounds))) if exclude else set()
+        orphans = [
+            p for p in _orphans(tracks, set(articulation.values())) if _stem(p) not in dropped
+        ]
+    labels = find_labels(audio, root, exclude) if "labels" in parts else {}
     recordings = [
-        Recording(
-            unicodedata.normalize("NFC", name), path, articulation.get(path), labels.get(path)
-        )
-        for name, path in zip(names, audio, strict=True)
+        Recording(_name(path, root), path, articulation.get(path), labels.get(path))
+        for path in audio
     ]
-    return recordings, _orphans(tracks, set(articulation.values()))
+    return recordings, orphans
 
 
-def find_labels(audio: list[Path], folder: Path) -> dict[Path, Path]:
-    """The labels of each audio file that has some, under ``folder`` or in a file of that name."""
-    files = [folder] if folder.is_file() else find_files(folder, (*LABELS, ".mlf"))
-    singles = [path for path in files if path.suffix.lower() != ".mlf"]
-    found = _partners(audio, singles, LABELS)
-    mlfs = [path for path in files if path.suffix.lower() == ".mlf"]
-    entries = [path / name for path in mlfs for name in read_mlf(path)]
-    return _partners([path for path in audio if path not in found], entries, LABELS) | found
+def find_labels(audio: list[Path], folder: Path, exclude: Selection = None) -> dict[Path, Path]:
+    """The labels of each audio file that has some, under ``folder`` or in a file of that name.
+
+    A file of its own comes first, then an entry of an MLF or a CTM, then an mview file's phones.
+    """
+    files = [folder]
+    if not folder.is_file():
+        files = _kept(find_files(folder, (*LABELS, *BUNDLES, ".mat")), folder, exclude)
+    bundles = [path for path in files if path.suffix.lower() in BUNDLES]
+    matlab = [path for path in files if path.suffix.lower() == ".mat"]
+    found = _partners(audio, sorted(set(files) - {*bundles, *matlab}), LABELS)
+    if rest := [path for path in audio if path not in found]:
+        bundles = [path for path in bundles if "word" not in path.stem.lower()] or bundles
+        found |= _partners(rest, [p / name for p in bundles for name in read_bundle(p)], LABELS)
+    stems = {_stem(path) for path in audio if path not in found}
+    matlab = [path for path in matlab if _stem(path) in stems and _holds(path, Mview.phones)]
+    return _partners([path for path in audio if path not in found], matlab, LABELS) | found
+
+
+def _name(path: Path, root: Path) -> str:
+    return unicodedata.normalize("NFC", path.relative_to(root).with_suffix("").as_posix())
+
+
+def _kept(paths: list[Path], root: Path, exclude: Selection) -> list[Path]:
+    """Those that no pattern matches, with or without their suffix."""
+    patterns = [exclude] if isinstance(exclude, str) else exclude or []
+
+    def excluded(path: Path, pattern: str) -> bool:
+        name = _name(path, root) if "/" in pattern else _name(path, path.parent)
+        return any(fnmatchcase(n, pattern.removeprefix("./")) for n in (name, name + path.suffix))
+
+    return [path for path in paths if not any(excluded(path, pattern) for pattern in patterns)]
+
+
+def _no_audio(root: Path, exclude: Selection) -> str:
+    if exclude and find_files(root, (*AUDIO, ".mat")):
+        return f"{root}: data.exclude leaves no audio file"
+    if foreign := find_files(root, FOREIGN_AUDIO):
+        return f"{root}: its audio is {foreign[0].suffix}, which is not read; {CONVERSION}"
+    return f"{root}: no audio files here"
 
 
 def _walk(folder: Path, above: set[Path]) -> Iterator[Path]:
@@ -107,13 +168,13 @@ def _has_columns(path: Path) -> bool:
         return False
 
 
-def _parts(path: Path) -> set[str]:
-    """Whether a MATLAB file has audio and phones, as an mview recording may."""
+def _holds(path: Path, part: Callable[[Mview], object]) -> bool:
+    """Whether a MATLAB file is an mview recording with this part."""
     try:
         recording = Mview.among(parse_matlab(read_bytes(path)))
-        return {"audio", *["phones"] * bool(recording.phones())} if recording else set()
+        return bool(recording and part(recording))
     except InputError:
-        return {"audio"}  # so that it is reported with the other bad files
+        return True  # so that it is reported with the other bad files
 
 
 def _partners(audio: list[Path], others: list[Path], order: Sequence[str]) -> dict[Path, Path]:
@@ -140,13 +201,20 @@ def _partners(audio: list[Path], others: list[Path], order: Sequence[str]) -> di
             shared, suffix = _shared(path.parent, other.parent), other.suffix.lower()
             if shared == nearest(other) and not crossed(path.parent, other.parent):
                 place = order.index(suffix) if suffix in order else len(order)
-                ranks[other] = -shared, place, other.parent != path.parent
+                ranks[other] = _is_raw(other), -shared, place, other.parent != path.parent
         best = [other for other, rank in ranks.items() if rank == min(ranks.values())]
         if len(best) > 1:
-            raise InputError(f"{path}: both {best[0]} and {best[1]} may belong to it; remove one")
+            raise InputError(
+                f"{path}: both {best[0]} and {best[1]} may belong to it; see data.exclude"
+            )
         if best:
             partners[path] = best[0]
     return partners
+
+
+def _is_raw(path: Path) -> bool:
+    """Carstens' software keeps the positions from before head correction in ``rawpos``."""
+    return any(part.lower() == "rawpos" for part in path.parts[-3:-1])
 
 
 def _by_stem(paths: list[Path]) -> dict[str, list[Path]]:
@@ -172,6 +240,7 @@ def _orphans(tracks: list[Path], paired: set[Path]) -> list[Path]:
         path
         for path in tracks
         if path not in paired
+        and not (_is_raw(path) and _stem(path) in stems)
         and (
             pattern(path) in patterns
             or (path.suffix.lower() in certain and _stem(path) not in stems)

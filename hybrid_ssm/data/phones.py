@@ -1,41 +1,42 @@
-"""The broad class of each phone, for MOCHA's symbols, ARPAbet and SAMPA."""
+"""What the phones of an inventory are, be it in MOCHA's symbols, ARPAbet or SAMPA."""
 
 from collections.abc import Iterable
 
-_SILENCE = "sil breath pau sp spn h# epi brth ssil _ <p:>"
+from hybrid_ssm.formats.labels.alphabets import ENGLISH, SAMPA, classes_by_symbol
 
-# MOCHA and ARPAbet, without case or stress. Affricates count as stops.
-_ENGLISH = {
-    "vowel": "@ @@ a aa ae ah ai ao aw ax axr ay e eh ei eir er ey i i@ ih ii ix iy o oi oo ou ow"
-    " oy u uh uu uw ux",
-    "stop": "p t k b d g ch jh dx q pcl tcl kcl bcl dcl gcl",
-    "fricative": "f v th dh s z sh zh h hh hv",
-    "nasal": "m n ng em en eng nx",
-    "approximant": "l el r w y",
-    "silence": _SILENCE,
-}
-# Without the mark of length.
-_SAMPA = {
-    "vowel": "a e i o u y A E I O Q U V Y @ { 2 3 6 9 aI aU eI oU OI OY @U I@ e@ U@",
-    "stop": "p t k b d g ? tS dZ ts pf",
-    "fricative": "f v T D s z S Z C x h",
-    "nasal": "m n N",
-    "approximant": "l r R w j",
-    "silence": _SILENCE,
-}
-CLASSES = (*_ENGLISH, "other")
+CLASSES = (*ENGLISH, "other")
+
+# SAMPA's symbols with the nearest of ARPAbet's, where the two differ.
+_NEAREST = (
+    "i=iy I=ih e=ey E=eh {=ae a=aa A=aa Q=ao O=ao o=ow U=uh u=uw V=ah 6=ah 3=er y=ih Y=ih 2=er "
+    "9=er aI=ay aU=aw eI=ey oU=ow @U=ow OI=oy OY=oy I@=ih e@=eh U@=uh ?=q tS=ch dZ=jh ts=s pf=f "
+    "T=th D=dh S=sh Z=zh C=sh x=hh N=ng R=r j=y"
+)
 
 
 def phone_classes(phones: Iterable[str]) -> dict[str, str]:
     """One of `CLASSES` for each phone of an inventory, by the alphabet that knows most of it."""
+    alphabet, symbols = _read(phones)
+    known = classes_by_symbol(alphabet)
+    return {phone: known.get(symbol, "other") for phone, symbol in symbols.items()}
+
+
+def english_symbols(phones: Iterable[str]) -> dict[str, str]:
+    """Each phone of an inventory as ARPAbet or MOCHA has it, in lower case and without stress.
+
+    SAMPA's become the nearest English phone, so that ``E`` is ``eh`` and ``e`` is ``ey``.
+    """
+    alphabet, symbols = _read(phones)
+    nearest = dict(pair.split("=") for pair in _NEAREST.split()) if alphabet is SAMPA else {}
+    return {phone: nearest.get(symbol, symbol) for phone, symbol in symbols.items()}
+
+
+def _read(phones: Iterable[str]) -> tuple[dict[str, str], dict[str, str]]:
+    """The inventory's alphabet, and each phone as that lists it."""
     phones = set(phones)
     readings = [
-        _read(_ENGLISH, {phone: phone.lower().rstrip("012") for phone in phones}),
-        _read(_SAMPA, {phone: phone.removesuffix(":") for phone in phones}),
+        (ENGLISH, {phone: phone.lower().rstrip("012") for phone in phones}),
+        (SAMPA, {phone: phone.removesuffix(":") for phone in phones}),
     ]
-    return dict.fromkeys(phones, "other") | max(readings, key=len)
-
-
-def _read(alphabet: dict[str, str], symbols: dict[str, str]) -> dict[str, str]:
-    known = {symbol: name for name, members in alphabet.items() for symbol in members.split()}
-    return {phone: known[symbol] for phone, symbol in symbols.items() if symbol in known}
+    # Distinct symbols are counted, so that a reading loses by taking two phones for one.
+    return max(readings, key=lambda r: len(classes_by_symbol(r[0]).keys() & r[1].values()))

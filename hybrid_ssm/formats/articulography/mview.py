@@ -25,6 +25,10 @@ class Mview:
                 return cls(value)
         return None
 
+    def has_audio(self) -> bool:
+        """Whether the audio is in the file, rather than beside it."""
+        return any(rate >= _AUDIO_RATE for _, rate, _ in self._signals())
+
     def audio(self) -> tuple[np.ndarray, float]:
         """Samples ``(N, channels)``, and their rate."""
         for _, rate, signal in self._signals():

@@ -6,27 +6,34 @@ from typing import Literal
 import numpy as np
 
 from hybrid_ssm.errors import InputError, naming
+from hybrid_ssm.files import read_bytes
 from hybrid_ssm.formats.audio.channels import AudioChannel
+from hybrid_ssm.formats.audio.containers import SIGNATURES
 from hybrid_ssm.formats.audio.reader import read_audio
 
 ByteOrder = Literal["big", "little"] | None
 
 # With no header, only the suffix can tell the sample rate.
 RAW_RATES = {".08": 8000, ".11": 11000, ".16": 16000}
+RAW = (*RAW_RATES, ".raw")
 
 _PROBE = 1 << 18  # samples, from all over the file, that decide the byte order
-_SIGNATURES = (b"RIFF", b"RIFX", b"NIST", b"fLaC", b"FORM", b"OggS")
 
 
 def read_any_audio(
     path: Path, rate: int, byte_order: ByteOrder = None, channel: AudioChannel = None
 ) -> np.ndarray:
-    """As `read_audio`, which it leaves to read whatever has a header."""
+    """As `read_audio`, which it leaves to read whatever has a header.
+
+    A ``.raw`` file is taken to be at ``rate``. ``byte_order`` is that of Aurora's own suffixes: the
+    noises that come with its tools have the other one.
+    """
     with naming(path):
-        raw_rate = RAW_RATES.get(path.suffix.lower())
-        if not raw_rate or (content := path.read_bytes()).startswith(_SIGNATURES):
+        suffix = path.suffix.lower()
+        if suffix not in RAW or (content := read_bytes(path)).startswith(SIGNATURES):
             return read_audio(path, rate, channel)
-        return read_audio((parse_raw(content, byte_order), raw_rate), rate)
+        samples = parse_raw(content, byte_order if suffix in RAW_RATES else None)
+        return read_audio((samples, RAW_RATES.get(suffix, rate)), rate)
 
 
 def parse_raw(content: bytes, byte_order: ByteOrder = None) -> np.ndarray:

@@ -2,9 +2,9 @@
 
 import io
 import itertools
-import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.files import atomic_write, read_bytes
 from hybrid_ssm.formats.articulography.mview import Mview
 from hybrid_ssm.formats.audio.channels import AudioChannel, choose_channels
+from hybrid_ssm.formats.audio.containers import Sound, open_sound
 from hybrid_ssm.formats.tables import matlab
 from hybrid_ssm.settings import require
 
@@ -24,9 +25,7 @@ Audio = str | Path | tuple[Any, float]
 
 LONGEST_AUDIO = 10**9  # samples after conversion: 17 hours at 16 kHz
 
-_BLOCK = 1 << 18  # samples of all channels together
-_PROBE = 32  # blocks that tell which channel holds the speech: 87 s of stereo at 48 kHz
-_SHORTFALL = re.compile(r"(?:data|SSND|Data Size|riff|Riff size) *: (\d+) \(should be (\d+)\)")
+_PROBE = 1 << 23  # samples that tell which channel holds the speech: 87 s of stereo at 48 kHz
 
 
 def read_audio(audio: Audio, rate: int, channel: AudioChannel = None) -> np.ndarray:
@@ -35,32 +34,33 @@ def read_audio(audio: Audio, rate: int, channel: AudioChannel = None) -> np.ndar
     Of several channels, ``channel`` picks one, counted from 1, or their ``mean``. By default those
     that hold the speech are found.
     """
-    return _read(audio, rate, channel)[0]
+    with _open(audio) as sound:
+        return _convert(sound, rate, channel, timecode_channel(audio))
 
 
 def read_original(audio: Audio, channel: AudioChannel = None) -> tuple[np.ndarray, float]:
     """As `read_audio`, but at the audio's own rate, which comes second."""
-    return _read(audio, None, channel)
+    with _open(audio) as sound:
+        return _convert(sound, None, channel, timecode_channel(audio)), sound.rate
 
 
-def _read(audio: Audio, rate: int | None, channel: AudioChannel) -> tuple[np.ndarray, Any]:
-    if isinstance(audio, tuple) and len(audio) == 2:
-        return _convert([_as_frames(audio[0])], audio[1], rate, channel), audio[1]
-    require(isinstance(audio, str | Path), "audio", "a path or (samples, rate)", type(audio))
-    with naming(audio), Path(audio).open("rb", buffering=0) as file:
-        head = file.read(1024)
-        file.seek(0)
-        if head.startswith(matlab.SIGNATURE):
-            if not (recording := Mview.among(matlab.parse_matlab(read_bytes(audio)))):
-                raise InputError("a MATLAB file, but not an mview recording with audio")
-            return _read(recording.audio(), rate, channel)
-        try:
-            # By descriptor, so that libsndfile goes by the content alone.
-            with soundfile.SoundFile(os.dup(file.fileno())) as sound:
-                _refuse_truncated(sound, head)
-                return _convert(_blocks(sound), sound.samplerate, rate, channel), sound.samplerate
-        except soundfile.LibsndfileError as error:
-            raise InputError(f"not readable as audio ({error.error_string.strip('. ')})") from None
+def read_channels(audio: Audio) -> tuple[np.ndarray, float, str]:
+    """The start ``(N, channels)`` by which the channel is chosen, its rate, and the file's form."""
+    with _open(audio) as sound:
+        return _probe(_start(sound.blocks)), sound.rate, sound.form
+
+
+def timecode_channel(audio: Audio) -> int | None:
+    """The timecode's channel, from 0, as the settings that NDI Wave saves beside the audio say."""
+    if isinstance(audio, tuple):
+        return None
+    beside = (Path(audio).with_suffix(suffix) for suffix in (".wco", ".WCO"))
+    try:
+        notes = next((read_bytes(path, 10**6) for path in beside if path.is_file()), b"")
+    except InputError:
+        return None  # they are only a hint
+    match = re.search(rb"(?i)SmpteCh\s*=\s*(\d)\b", notes.replace(b"\0", b""))
+    return int(match[1]) if match else None
 
 
 def write_audio(path: Path, samples: np.ndarray, rate: int, subtype: str = "PCM_16") -> None:
@@ -71,7 +71,29 @@ def write_audio(path: Path, samples: np.ndarray, rate: int, subtype: str = "PCM_
         file.write(buffer.getbuffer())
 
 
-def _as_frames(samples: Any) -> np.ndarray:
+@contextmanager
+def _open(audio: Audio) -> Iterator[Sound]:
+    if isinstance(audio, tuple) and len(audio) == 2:
+        yield _in_memory(*audio, "samples")
+        return
+    require(isinstance(audio, str | Path), "audio", "a path or (samples, rate)", type(audio))
+    path = Path(audio)
+    with naming(audio):
+        with path.open("rb") as file:
+            is_matlab = file.read(len(matlab.SIGNATURE)) == matlab.SIGNATURE
+        if is_matlab:
+            if not (recording := Mview.among(matlab.parse_matlab(read_bytes(path)))):
+                raise InputError("a MATLAB file, but not an mview recording with audio")
+            beside = [p for p in map(path.with_suffix, (".wav", ".WAV")) if p.is_file()]
+            if recording.has_audio() or not beside:
+                yield _in_memory(*recording.audio(), "mview")
+                return
+            path = beside[0]
+        with open_sound(path) as sound:
+            yield sound
+
+
+def _in_memory(samples: Any, rate: Any, form: str) -> Sound:
     array = np.asarray(samples)
     shaped = array.ndim in (1, 2) and array.dtype.kind in "fi"
     require(shaped, "samples", "real numbers (frames,) or (frames, channels)", array.shape)
@@ -81,27 +103,18 @@ def _as_frames(samples: Any) -> np.ndarray:
         array = array[:, None]
     elif 0 < len(array) < array.shape[1]:  # channels first, as torch users hold them
         array = array.T
-    return array.astype(np.float32)
-
-
-def _blocks(sound: soundfile.SoundFile) -> Iterator[np.ndarray]:
-    """Until the samples end, whatever the header says of their number."""
-    while len(block := sound.read(_BLOCK // sound.channels, "float32", always_2d=True)):
-        yield block
+    return Sound(iter([array.astype(np.float32)]), rate, form)
 
 
 def _convert(
-    blocks: Iterable[np.ndarray], source_rate: float, rate: int | None, channel: AudioChannel
+    sound: Sound, rate: int | None, channel: AudioChannel, timecode: int | None
 ) -> np.ndarray:
-    require(1000 <= source_rate <= 1e6, "sample rate", "1,000 to 1,000,000 Hz", source_rate)
-    stream = soxr.ResampleStream(source_rate, rate, 1) if rate and rate != source_rate else None
+    require(1000 <= sound.rate <= 1e6, "sample rate", "1,000 to 1,000,000 Hz", sound.rate)
+    stream = soxr.ResampleStream(sound.rate, rate, 1) if rate and rate != sound.rate else None
+    start = _start(sound.blocks)
+    used = choose_channels(_probe(start), sound.rate, channel, timecode)
     samples = bytearray()  # grows in place, where joining pieces would need twice the memory
-    blocks = map(_finite, blocks)
-    first = list(itertools.islice(blocks, _PROBE))
-    if not first or not first[0].size:
-        raise InputError("the audio holds no samples")
-    used = choose_channels(np.vstack(first)[: _PROBE * _BLOCK], source_rate, channel)
-    for block in itertools.chain(first, blocks):
+    for block in itertools.chain(start, map(_finite, sound.blocks)):
         mono = block[:, used].mean(1)
         samples += (stream.resample_chunk(mono) if stream else mono).tobytes()
         if len(samples) > 4 * LONGEST_AUDIO:
@@ -113,19 +126,23 @@ def _convert(
     return np.frombuffer(samples, np.float32)
 
 
+def _start(blocks: Iterator[np.ndarray]) -> list[np.ndarray]:
+    """Take the first blocks, enough for `_probe`."""
+    taken, size = [], 0
+    while size < _PROBE and (block := next(blocks, None)) is not None:
+        taken.append(_finite(block))
+        size += block.size
+    if not size:
+        raise InputError("the audio holds no samples")
+    return taken
+
+
+def _probe(start: list[np.ndarray]) -> np.ndarray:
+    frames = _PROBE // start[0].shape[1]
+    return np.vstack([block[:frames] for block in start])[:frames]
+
+
 def _finite(block: np.ndarray) -> np.ndarray:
     if not (abs(block) < 1e12).all():
         raise InputError("the audio holds NaN, infinite or absurdly large samples")
     return block
-
-
-def _refuse_truncated(sound: soundfile.SoundFile, head: bytes) -> None:
-    """libsndfile reads what is left of a cut file without complaint."""
-    sizes = _SHORTFALL.search(sound.extra_info)
-    count = re.search(rb"sample_count -i (\d+)", head) if sound.format == "NIST" else None
-    promised, found = (
-        map(int, sizes.groups()) if sizes else (int(count[1]) if count else 0, sound.frames)
-    )
-    # A program that writes to a pipe cannot know the size, and gives the largest instead.
-    if found < promised and not (sizes and promised >= 0x7FFF0000):
-        raise InputError(f"truncated: it holds {found / promised:.0%} of what its header promises")

@@ -4,6 +4,7 @@ import itertools
 import math
 import re
 import statistics
+from collections.abc import Collection
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,8 +13,16 @@ import soundfile
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.files import read_bytes
 from hybrid_ssm.formats.articulography.mview import Mview
-from hybrid_ssm.formats.labels.mlf import Lines, is_mlf, read_mlf
-from hybrid_ssm.formats.labels.textgrid import Interval, is_textgrid, parse_textgrid, phone_tier
+from hybrid_ssm.formats.labels.bundles import Lines, bundle_kind, read_bundle
+from hybrid_ssm.formats.labels.phones import are_words, centre_phones, without_full_context
+from hybrid_ssm.formats.labels.textgrid import (
+    BINARY_SIGNATURE,
+    Interval,
+    is_textgrid,
+    parse_binary_textgrid,
+    parse_textgrid,
+    phone_tier,
+)
 from hybrid_ssm.formats.tables import matlab
 from hybrid_ssm.text import decode
 
@@ -39,35 +48,57 @@ class Segment(NamedTuple):
     phone: str
 
 
-def read_labels(path: Path) -> list[Segment]:
+def read_labels(
+    path: Path, tier: str | None = None, inventory: Collection[str] = ()
+) -> list[Segment]:
     """Read any format of docs/formats.md, known by its content.
 
-    An MLF counts as a folder, so ``all.mlf/sa1.lab`` is one of its utterances. Segments of no
-    length are dropped, and those without a name are ``sil``.
+    An MLF or a CTM counts as a folder, so ``all.mlf/sa1.lab`` is one of its utterances. Segments of
+    no length are dropped, and those without a name are ``sil``.
+
+    Words are refused, unless a ``tier`` is asked for. Labels that are all in a trained model's
+    ``inventory`` are taken as they stand.
     """
     with naming(path):
-        mlf = next((parent for parent in path.parents if parent.is_file()), None)
-        if mlf:
-            lines = read_mlf(mlf).get(path.relative_to(mlf).as_posix(), {})
-            return _checked(_parse_lines(lines, path))
-        content = read_bytes(path)
-        if content.startswith(matlab.SIGNATURE):
-            recording = Mview.among(matlab.parse_matlab(content))
-            return _checked(recording.phones() if recording else [])
-        text = decode(content)
-        if is_textgrid(text):
-            return _checked(phone_tier(parse_textgrid(text)))
-        if not is_mlf(text):
-            return _checked(_parse_lines(dict(enumerate(text.split("\n"), 1)), path))
-        if len(names := list(read_mlf(path))) != 1:
-            raise InputError(f"it holds {len(names)} utterances; name one, as {path}/NAME.lab")
-        return read_labels(path / names[0])
+        intervals = _intervals(path, tier)
+        if not all(label in inventory for _, _, label in intervals if label):
+            intervals = centre_phones(intervals)
+            labels = [label for _, _, label in intervals if label]
+            if not tier and are_words(labels):
+                raise _words(labels)
+        return _checked(intervals)
+
+
+def _intervals(path: Path, tier: str | None) -> list[Interval]:
+    if bundle := next((parent for parent in path.parents if parent.is_file()), None):
+        return _parse_lines(read_bundle(bundle).get(path.relative_to(bundle).as_posix(), {}), path)
+    content = read_bytes(path)
+    if content.startswith(matlab.SIGNATURE):
+        recording = Mview.among(matlab.parse_matlab(content))
+        return recording.phones() if recording else []
+    if content.startswith(BINARY_SIGNATURE):
+        return phone_tier(parse_binary_textgrid(content), tier)
+    text = decode(content)
+    if is_textgrid(text):
+        return phone_tier(parse_textgrid(text), tier)
+    if not bundle_kind(text) and path.suffix.lower() != ".ctm":
+        return _parse_lines(dict(enumerate(text.split("\n"), 1)), path)
+    if len(names := list(read_bundle(path))) != 1:
+        raise InputError(f"it holds {len(names)} utterances; name one, as {path}/NAME.lab")
+    return _intervals(path / names[0], tier)
+
+
+def _words(labels: list[str]) -> InputError:
+    return InputError(
+        f"it holds words, not phones ({' '.join(labels)[:30]!r}): give a forced aligner's output, "
+        "or set data.label_tier to take them as they are"
+    )
 
 
 def _parse_lines(lines: Lines, path: Path) -> list[Interval]:
     """``start end phone`` in some unit, ESPS's ``end colour phone``, or phones alone."""
     # After three slashes, HTK lists alternatives.
-    stripped = ((number, line.strip()) for number, line in lines.items())
+    stripped = ((number, without_full_context(line.strip())) for number, line in lines.items())
     lines = {
         n: s for n, s in itertools.takewhile(lambda x: x[1] != "///", stripped) if s.strip(",;")
     }
@@ -80,11 +111,15 @@ def _parse_lines(lines: Lines, path: Path) -> list[Interval]:
         elif line == "#" or line.startswith("# "):
             has_header |= line == "#" and not rows
         elif rows or re.match(r'"?[\d.,]++"?[\s;,]', line):
+            if len(lines) == 1 and are_words([line]):  # a sentence that starts with a number
+                raise _words([line])
             raise InputError(f"line {number}: expected two times and a phone")
         else:
             doubtful = number if re.search(r"\d", line) else 0
     if not rows:
         if has_header or re.search(r"\d\.\d|\d{3}|\w,\w", " ".join(lines.values())):
+            if len(lines) == 1 and are_words(lines.values()):
+                raise _words(list(lines.values()))
             raise InputError("it holds no labels, as lines of two times and a phone")
         return [(math.nan, math.nan, phone) for line in lines.values() for phone in line.split()]
     if not rows[-1][2] and "\t" not in lines[max(lines)] and all(row[2] for row in rows[:-1]):
