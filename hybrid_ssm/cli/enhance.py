@@ -1,9 +1,8 @@
 """``hybrid-ssm enhance``: noisy audio in, clean features out."""
 
 from pathlib import Path
-from typing import Any
 
-from hybrid_ssm.cli.files import Outputs, add_file_arguments, for_each_file
+from hybrid_ssm.cli.files import Outputs, add_file_arguments, apply_audio_channel, for_each_file
 from hybrid_ssm.cli.main import command_parser
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.files import atomic_write
@@ -26,18 +25,19 @@ def main(arguments: list[str]) -> None:
 
     from hybrid_ssm.features.etsi import KIND, PERIOD
     from hybrid_ssm.formats.tables.htk import write_htk
-    from hybrid_ssm.training.checkpoint import load
+    from hybrid_ssm.training.checkpoint import load_model
 
-    system: Any = load(options.checkpoint)
-    if not hasattr(system, "enhance"):
-        raise InputError(f"{options.checkpoint}: its {system.name} does not enhance features")
+    model = load_model(options.checkpoint)
+    if not hasattr(model, "enhance"):
+        raise InputError(f"{options.checkpoint}: its {model.name} does not enhance features")
+    apply_audio_channel(model, options)
     outputs = Outputs(options.audio, options.out, options.overwrite)
 
     def work(audio: Path) -> None:
         target = outputs.path(audio, f".{options.format}")
         picture = outputs.path(audio, ".png") if options.plot else None
-        noisy = system.features(audio)
-        enhanced = system.enhance(noisy)
+        noisy = model.features(audio)
+        enhanced = model.enhance(noisy)
         if options.format == "htk":
             write_htk(target, enhanced, PERIOD, KIND)
         else:
@@ -46,7 +46,7 @@ def main(arguments: list[str]) -> None:
         if picture:
             from hybrid_ssm.evaluation.plots import save_figure
 
-            save_figure(system.draw({"noisy": noisy, "enhanced": enhanced}, audio.name), picture)
+            save_figure(model.draw({"noisy": noisy, "enhanced": enhanced}, audio.name), picture)
 
     for_each_file(options.audio, work)
     print(f"Wrote {len(outputs.names)} .{options.format} file(s) to {options.out}")

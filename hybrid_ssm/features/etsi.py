@@ -11,6 +11,7 @@ from scipy import fft, linalg, signal
 
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.features.mfcc import mel
+from hybrid_ssm.formats.audio.channels import AudioChannel
 from hybrid_ssm.formats.audio.raw import ByteOrder, read_any_audio
 from hybrid_ssm.formats.audio.reader import Audio, read_audio
 from hybrid_ssm.formats.tables.htk import Parameters, is_htk, read_htk
@@ -67,15 +68,17 @@ class ETSI:
             held = held[len(frames) * hop :]
         return np.vstack(blocks)
 
-    def read(self, source: Audio, byte_order: ByteOrder = None) -> np.ndarray:
+    def read(
+        self, source: Audio, byte_order: ByteOrder = None, channel: AudioChannel = None
+    ) -> np.ndarray:
         """Features ``(T, 14)`` of audio, with a header or raw, or from an HTK file of them."""
         if not isinstance(source, str | Path):
-            return self(read_audio(source, self.rate))
+            return self(read_audio(source, self.rate, channel))
         path = Path(source)
         with naming(path), path.open("rb") as file:
             if is_htk(file.read(12), path.stat().st_size) or path.suffix.lower() in HTK_SUFFIXES:
                 return self._from_htk(read_htk(path))
-            return self(read_any_audio(path, self.rate, byte_order))
+            return self(read_any_audio(path, self.rate, byte_order, channel))
 
     def from_log_power(self) -> np.ndarray:
         """The matrix ``(14, 24)`` that makes features of the log power in each band and in all."""

@@ -19,6 +19,7 @@ from hybrid_ssm.data.splits import Selection, divide
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.features import mixing
 from hybrid_ssm.features.etsi import ETSI, SIZE, STANDARD, audible
+from hybrid_ssm.formats.audio.channels import AudioChannel, check_audio_channel
 from hybrid_ssm.formats.audio.raw import RAW_RATES, ByteOrder, read_any_audio
 from hybrid_ssm.settings import plain, require
 
@@ -44,6 +45,7 @@ class Aurora2DataModule(DataModule):
         byte_order: of raw audio; by default it is detected in each file.
         batch_size: utterances in a batch.
         num_workers: processes that load batches.
+        audio_channel: the channel that holds the speech, from 1, or mean; by default it is found.
     """
 
     name = "aurora2"
@@ -61,6 +63,7 @@ class Aurora2DataModule(DataModule):
         byte_order: ByteOrder = None,
         batch_size: int = 32,
         num_workers: int = 0,
+        audio_channel: AudioChannel = None,
     ) -> None:
         super().__init__(batch_size, num_workers)
         if root is None:
@@ -69,11 +72,17 @@ class Aurora2DataModule(DataModule):
         self.root, self.training, self.noise, self.snrs = Path(root), training, noise, snrs
         self.test, self.val, self.held_out = test, val, held_out
         self.front_end, self.byte_order = front_end, byte_order
+        check_audio_channel(audio_channel)
+        self.audio_channel = audio_channel
 
     def describe(self) -> Aurora2Description:
         heard = {word for item in self.splits["train"] for word in item["words"]}
         words = [word for word in WORDS.values() if word in heard]
-        return {"front_end": plain(self.front_end), "words": words}
+        return {
+            "front_end": plain(self.front_end),
+            "words": words,
+            "audio_channel": self.audio_channel,
+        }
 
     def split(self) -> dict[str, Sequence[Item]]:
         test = self._test()
@@ -88,6 +97,11 @@ class Aurora2DataModule(DataModule):
         if self.noise and not self.trained_on:
             splits["val"] = [*splits["val"], *self._mixtures(Path(self.noise), splits["val"])]
         return splits
+
+    @property
+    def _reading(self) -> tuple[Any, ...]:
+        """The settings that decide a file's features."""
+        return self.front_end, self.byte_order, self.audio_channel
 
     @cached_property
     def _utterances(self) -> list[Utterance]:
@@ -125,7 +139,7 @@ class Aurora2DataModule(DataModule):
 
     def _prepare(self, utterance: Utterance) -> Item:
         def compute() -> dict[str, np.ndarray]:
-            features = self.front_end.read(utterance.path, self.byte_order)
+            features = self.front_end.read(utterance.path, self.byte_order, self.audio_channel)
             if not audible(features).any():
                 raise InputError("it holds only digital silence")
             return {"features": features}
@@ -133,7 +147,7 @@ class Aurora2DataModule(DataModule):
         with naming(utterance.path):
             return cached(
                 [utterance.path],
-                [self.name, self.front_end, self.byte_order, utterance.path.suffix.lower()],
+                [self.name, *self._reading, utterance.path.suffix.lower()],
                 compute,
                 name=utterance.name,
                 file=str(utterance.path),
@@ -145,13 +159,15 @@ class Aurora2DataModule(DataModule):
             )
 
     def _mixtures(self, folder: Path, val: Sequence[Item]) -> list[Item]:
-        noises = find_files(folder, (*AUDIO, *RAW_RATES))
+        noises = find_files(folder, (*AUDIO, *RAW_RATES, ".raw"))
         if not noises:
             raise InputError(f"{folder}: no audio files here")
         clean = [item for item in val if item["snr"] is None]
         if not clean:
             raise InputError("data.noise: there is no clean validation speech; see data.held_out")
-        samples = {path: read_any_audio(path, mixing.RATE, self.byte_order) for path in noises}
+        samples = {
+            path: read_any_audio(path, mixing.RATE, self.byte_order, "mean") for path in noises
+        }
 
         def prepare(recipe: tuple[Path, int, Item]) -> Item:
             noise, snr, item = recipe
@@ -159,13 +175,13 @@ class Aurora2DataModule(DataModule):
             name = f"val/{noise.stem}_SNR{snr}/{item['string']}"
 
             def compute() -> dict[str, np.ndarray]:
-                voice = read_any_audio(speech, mixing.RATE, self.byte_order)
+                voice = read_any_audio(speech, mixing.RATE, self.byte_order, self.audio_channel)
                 with naming(f"{speech} with {noise}"):
                     start = zlib.crc32(name.encode())
                     mixed = mixing.mix(voice, samples[noise], snr, start, filtered=True)
                 return {"features": self.front_end.read((mixed, mixing.RATE))}
 
-            settings = [name, self.front_end, self.byte_order]
+            settings = [name, *self._reading]
             told = {key: item[key] for key in ("file", "string", "words")}
             told |= {"name": name, "part": "val", "noise": noise.stem, "snr": snr}
             return _Paired(cached([speech, noise], settings, compute, **told), item)

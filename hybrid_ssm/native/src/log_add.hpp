@@ -1,4 +1,5 @@
-// The log-add observation in every lane, as an affine map of the speech: the twin of tasks/robust_asr/enhancement/log_add.py.
+// The log-add observation in every lane, as an affine map of the speech: the twin of
+// tasks/robust_asr/enhancement/log_add.py.
 #pragma once
 
 #include "gaussian.hpp"
@@ -18,9 +19,9 @@ template <class V> V softplus(V x) {
 }
 
 // y = H s + d + N(0, R)
-template <class V> struct Sensor {
+template <class V> struct Linearised {
     Matrix<V> H, d, R;
-    explicit Sensor(Index n) : H(n, n), d(n), R(n, n) {}
+    explicit Linearised(Index n) : H(n, n), d(n), R(n, n) {}
 };
 
 template <class V> class LogAdd {
@@ -62,7 +63,7 @@ public:
     }
 
     // The first-order Taylor series at the speech s and the noise v.
-    void linearise(Sensor<V>& out, const View<V>& s, const View<V>& v) {
+    void linearise(Linearised<V>& out, const View<V>& s, const View<V>& v) {
         evaluate(out.d, s, v);
         for (Index b = 0; b < bands; ++b) {
             share[b] = exp<V>(ratio[b] - share[b]);
@@ -83,7 +84,7 @@ public:
     }
 
     // The fit to the 4 n sigma points of the speech N(s, P) and the noise, plus `phase_cov`.
-    void regress(Sensor<V>& out, const View<V>& s, const View<V>& P) {
+    void regress(Linearised<V>& out, const View<V>& s, const View<V>& P) {
         const double spread = 2.0 * double(n), reach = std::sqrt(spread);
         evaluate(out.d, s, noise_mean);
         take_root(roots.block(0, 0, n, n), speech_root, P);

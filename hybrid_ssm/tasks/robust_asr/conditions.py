@@ -61,9 +61,9 @@ class ByCondition(Metric):
         rows[""] = usual or conditions
         return {
             name + row: torch.tensor(value, dtype=torch.float64)
-            for row, members in rows.items()
-            if members
-            for name, value in self.summarise([(c.noise, cells[c]) for c in members]).items()
+            for row, own in rows.items()
+            if own
+            for name, value in self.summarise([(c.noise, cells[c]) for c in own]).items()
         }
 
     def _gathered(self) -> dict[Condition, Cell]:

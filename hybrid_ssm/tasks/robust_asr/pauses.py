@@ -8,7 +8,7 @@ SPAN = 15  # frames in a pause
 _MARGIN = 5.0  # how far, in log energy, noise may rise above its quietest: 22 dB
 
 
-def pieces(energy: np.ndarray, most: int) -> list[slice]:
+def segments(energy: np.ndarray, most: int) -> list[slice]:
     """Runs of at most ``most`` frames that cover all, cut in the quietest places."""
     cuts = [0]
     while (left := len(energy) - cuts[-1]) > most:

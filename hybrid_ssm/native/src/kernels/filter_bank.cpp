@@ -1,5 +1,6 @@
 // The bank of filters that cleans noisy cepstra, a filter per lane: the twin of
-// tasks/robust_asr/enhancement/filter_bank.py. The state stacks the latest frames, and only the first is observed.
+// tasks/robust_asr/enhancement/filter_bank.py. The state stacks the latest frames, and only the
+// first is observed.
 #include "log_add.hpp"
 
 namespace ssm {
@@ -19,11 +20,11 @@ class Filters {
     const bool unscented = call.number("unscented") != 0, smoothed = call.number("smoothed") != 0;
 
     Index first = 0; // the component in lane 0
-    Gathered<V> mean{n}, cov{n, n}, lags{N}, drive{n}, innovation{n, n};
+    Gathered<V> mean{n}, cov{n, n}, lags{N}, drive{n}, process_noise{n, n};
     LogAdd<V> observation{call, n};
-    Sensor<V> fixed{n}, moved{n};
+    Linearised<V> fixed{n}, moved{n};
     Gaussian<V> prior{N}, posterior{N};
-    Matrix<V> L{n, n}, W{n, N}, e{n}, pull{n}, speech{n}, noise{n}, adjoint{N};
+    Matrix<V> L{n, n}, W{n, N}, e{n}, scratch{n}, speech{n}, noise{n}, adjoint{N};
     V log_scale{};
     // For the smoother: each frame's predicted speech and whitened innovation, and each gain's
     // L^-1 H, W, and the rows of the predicted covariance that belong to the speech.
@@ -44,7 +45,7 @@ class Filters {
             target.gather([&](int l) { return source.at(component(l)); });
         };
         take(mean, "mean"), take(cov, "cov"), take(lags, "lags");
-        take(drive, "drive"), take(innovation, "innovation");
+        take(drive, "drive"), take(process_noise, "process_noise");
         observation.linearise(fixed, mean, observation.noise_mean);
         for (Index i = 0; i < N; ++i) {
             prior.mean[i] = mean[i % n];
@@ -70,7 +71,8 @@ class Filters {
         for (Index j = 0; j < N; ++j)
             for (Index i = 0; i < n; ++i) W(i, j) = recur(view(&before(j, 0), N), i);
         for (Index i = 0; i < n; ++i) {
-            for (Index j = 0; j <= i; ++j) P(i, j) = innovation(i, j) + recur(view(&W(i, 0), N), j);
+            for (Index j = 0; j <= i; ++j)
+                P(i, j) = process_noise(i, j) + recur(view(&W(i, 0), N), j);
             for (Index j = n; j < N; ++j) P(j, i) = W(i, j - n);
         }
         for (Index i = n; i < N; ++i)
@@ -79,19 +81,19 @@ class Filters {
     }
 
     // L L' = H P H' + R, and W = H P, for the first `width` elements of the state.
-    void factor(const Sensor<V>& sensor, Index width, Index t) {
-        multiply(W.block(0, 0, n, width), sensor.H, prior.cov.block(0, 0, n, width));
-        tiles::product<V>(L, sensor.R, 1, W.block(0, 0, n, n), sensor.H.t(), true);
+    void factor(const Linearised<V>& linear, Index width, Index t) {
+        multiply(W.block(0, 0, n, width), linear.H, prior.cov.block(0, 0, n, width));
+        tiles::product<V>(L, linear.R, 1, W.block(0, 0, n, n), linear.H.t(), true);
         if (sum(cholesky(L, least_pivot<V>)) > 0) throw Breakdown{0, t};
     }
 
-    void whiten_innovation(const Sensor<V>& sensor, Index t) {
-        for (Index i = 0; i < n; ++i) e[i] = y(t, i) - sensor.d[i];
-        multiply_add(e, e, sensor.H, head(prior.mean, n), -1);
+    void whiten_innovation(const Linearised<V>& linear, Index t) {
+        for (Index i = 0; i < n; ++i) e[i] = y(t, i) - linear.d[i];
+        multiply_add(e, e, linear.H, head(prior.mean, n), -1);
         solve_lower(e, L, e);
     }
 
-    const Sensor<V>& choose_sensor(Index t) {
+    const Linearised<V>& linearise_for(Index t) {
         if (unscented) {
             observation.regress(moved, head(prior.mean, n), prior.cov.block(0, 0, n, n));
             return moved;
@@ -102,8 +104,8 @@ class Filters {
         whiten_innovation(fixed, t);
         solve_upper(e, L, e);
         multiply_add(speech, head(prior.mean, n), W.block(0, 0, n, n).t(), e);
-        multiply_add(pull, e, fixed.H.t(), e, -1);
-        multiply_add(noise, observation.noise_mean, observation.noise_cov, pull);
+        multiply_add(scratch, e, fixed.H.t(), e, -1);
+        multiply_add(noise, observation.noise_mean, observation.noise_cov, scratch);
         for (Index i = 0; i < n; ++i) {
             speech[i] = wanted > 0 ? speech[i] : mean[i];
             noise[i] = wanted > 0 ? noise[i] : observation.noise_mean[i];
@@ -112,19 +114,19 @@ class Filters {
         return moved;
     }
 
-    void update_cov(const Sensor<V>& sensor, Index t) {
-        factor(sensor, N, t);
+    void update_cov(const Linearised<V>& linear, Index t) {
+        factor(linear, N, t);
         solve_lower(W, L, W);
         symmetric_add(posterior.cov, prior.cov, W.t(), W, -1);
         log_scale = half_log_det(L);
         if (!smoothed) return;
-        solve_lower(gains.block(t * n, 0, n, n), L, sensor.H);
+        solve_lower(gains.block(t * n, 0, n, n), L, linear.H);
         copy(gains.block(t * n, n, n, N), W);
         copy(gains.block(t * n, n + N, n, N), prior.cov);
     }
 
-    void update_mean(const Sensor<V>& sensor, Index t) {
-        whiten_innovation(sensor, t);
+    void update_mean(const Linearised<V>& linear, Index t) {
+        whiten_innovation(linear, t);
         multiply_add(posterior.mean, prior.mean, W.t(), e);
         V squares = splat<V>(double(n) * log_two_pi);
         for (Index i = 0; i < n; ++i) {
@@ -145,10 +147,10 @@ class Filters {
             multiply_add(head(adjoint, n), head(adjoint, n), gain.block(0, 0, n, n).t(), e);
             multiply_add(speech, view(&frames(t, 0), n), gain.block(0, n + N, n, N), adjoint);
             write(means, t, speech);
-            copy(pull, adjoint);
+            copy(scratch, adjoint);
             for (Index lag = 0; lag < N; lag += n)
                 for (Index i = 0, j = lag; i < n; ++i, ++j)
-                    adjoint[j] = lags[j] * pull[i] + (j + n < N ? adjoint[j + n] : V{});
+                    adjoint[j] = lags[j] * scratch[i] + (j + n < N ? adjoint[j + n] : V{});
         }
     }
 
@@ -161,9 +163,9 @@ public:
         for (Index t = 0; t < T; ++t) {
             if (t > 0) predict_mean();
             if (t > 0 && t < settled) predict_cov();
-            const Sensor<V>& sensor = choose_sensor(t);
-            if (t < settled) update_cov(sensor, t);
-            update_mean(sensor, t);
+            const Linearised<V>& linear = linearise_for(t);
+            if (t < settled) update_cov(linear, t);
+            update_mean(linear, t);
         }
         if (smoothed) smooth();
     }
@@ -181,29 +183,29 @@ KERNEL(filter_bank) {
 KERNEL(noisy_components) {
     using namespace ssm;
     const auto means = call.array<const double>("mean"), covs = call.array<const double>("cov");
-    const auto slopes = call.array<double>("slopes"), centres = call.array<double>("means");
+    const auto jacobians = call.array<double>("jacobians"), centres = call.array<double>("means");
     const auto precisions = call.array<double>("precisions");
     const auto log_scales = call.array<double>("log_scales");
     const Index K = means.shape[0], n = means.shape[1];
     LogAdd<V> observation(call, n);
-    Sensor<V> sensor(n);
+    Linearised<V> linear(n);
     Gathered<V> mean(n), cov(n, n);
     Matrix<V> W(n, n), L(n, n), identity(n, n);
     for (Index i = 0; i < n; ++i) identity(i, i) = splat<V>(1);
     for (Index first = 0; first < K; first += lanes<V>) {
         mean.gather([&](int l) { return means.at(std::min(first + l, K - 1)); });
         cov.gather([&](int l) { return covs.at(std::min(first + l, K - 1)); });
-        observation.linearise(sensor, mean, observation.noise_mean);
-        multiply_add(sensor.d, sensor.d, sensor.H, mean);
-        multiply(W, sensor.H, cov);
-        symmetric_add(L, sensor.R, W, sensor.H.t());
+        observation.linearise(linear, mean, observation.noise_mean);
+        multiply_add(linear.d, linear.d, linear.H, mean);
+        multiply(W, linear.H, cov);
+        symmetric_add(L, linear.R, W, linear.H.t());
         if (sum(cholesky(L, least_pivot<V>)) > 0) throw Breakdown{0, 0};
         solve_lower(W, L, identity);
         solve_upper(W, L, W);
         const V log_scale = half_log_det(L);
         for (int l = 0; l < lanes<V> && first + l < K; ++l) {
-            scatter(slopes.at(first + l), sensor.H, l);
-            scatter(centres.at(first + l), sensor.d, l);
+            scatter(jacobians.at(first + l), linear.H, l);
+            scatter(centres.at(first + l), linear.d, l);
             scatter(precisions.at(first + l), W, l);
             log_scales(first + l) = get(log_scale, l);
         }

@@ -1,4 +1,4 @@
-"""Cleaning one recording, piece by piece: its noise and channel first, then the bank of filters."""
+"""Cleaning a recording in segments: the noise and the channel first, then the bank of filters."""
 
 from dataclasses import dataclass
 from typing import Literal, get_args
@@ -20,9 +20,9 @@ from hybrid_ssm.tasks.robust_asr.enhancement.log_add import LogAddObservation
 from hybrid_ssm.tasks.robust_asr.enhancement.speech_prior import SpeechPrior
 
 # Frames overlap and noise persists, so a frame tells the chain far less than its density claims.
-_EVIDENCE = 0.2
+_ACOUSTIC_SCALE = 0.2
 _FOCUS = 0.02  # the weight below which a filter is not worth linearising again
-_MEMORY = 0.5  # the share of the channel's statistics that one piece hands to the next
+_MEMORY = 0.5  # the share of the channel's statistics that one segment hands to the next
 
 
 @dataclass(frozen=True)
@@ -55,9 +55,9 @@ class Cleaning:
 
 
 class Cleaner:
-    """Takes the pieces of one recording in order. ``gain`` is a guess at its level, in log power.
+    """Takes the segments of one recording in order. ``gain`` is a guess at its level, in log power.
 
-    The channel is learned by online EM: each piece starts from the statistics of those before it.
+    The channel is learned by online EM: each segment starts from the statistics of those before it.
     """
 
     def __init__(
@@ -70,14 +70,14 @@ class Cleaner:
     def __call__(self, y: Tensor, pauses: Tensor) -> Tensor:
         """The clean frames of ``y (T, n)``, given some frames ``pauses (N, n)`` of its noise."""
         how = self.how
-        heard = self._adapt(y, first_noise(self.observation, pauses))
+        noisy = self._adapt(y, first_noise(self.observation, pauses))
         probs = None
         if how.weights == "chain":
-            evidence = _EVIDENCE * heard.log_densities(y)[None]
+            evidence = _ACOUSTIC_SCALE * noisy.log_densities(y)[None]
             probs = forward_backward(evidence, self.prior.transition, self.prior.weights).probs[0]
         # The channel shifts speech and noise alike if it is first taken from the noise.
-        noise = Gaussian(heard.noise.mean - heard.channel, heard.noise.cov)
-        bank = self.components, self.observation, noise, y - heard.channel
+        noise = Gaussian(noisy.noise.mean - noisy.channel, noisy.noise.cov)
+        bank = self.components, self.observation, noise, y - noisy.channel
         focus = None if probs is None else probs > _FOCUS
         means, log_densities = filter_bank(*bank, how.method, how.smooth, focus)
         probs = self._probs(log_densities) if probs is None else probs
@@ -86,15 +86,15 @@ class Cleaner:
     def _adapt(self, y: Tensor, guess: Gaussian) -> NoisySpeech:
         how, speech = self.how, Gaussian(self.components.mean, self.components.cov)
         priors = guess if how.noise == "em" else None, self.channel if how.channel else None
-        heard = NoisySpeech(self.observation, speech, guess, self.channel.mean)
+        noisy = NoisySpeech(self.observation, speech, guess, self.channel.mean)
         for _ in range(how.passes if any(priors) else 0):
-            noise, channel = heard.improve(y, self._probs(heard.log_densities(y)), *priors)
-            heard = NoisySpeech(self.observation, speech, noise, channel.mean)
+            noise, channel = noisy.maximise(y, self._probs(noisy.log_densities(y)), *priors)
+            noisy = NoisySpeech(self.observation, speech, noise, channel.mean)
         if how.channel:
             self.channel = Channel(
                 channel.mean, self.start.precision.lerp(channel.precision, _MEMORY)
             )
-        return heard
+        return noisy
 
     def _probs(self, log_densities: Tensor) -> Tensor:
         """Each frame's probabilities ``(T, K)`` of the components, by that frame alone."""

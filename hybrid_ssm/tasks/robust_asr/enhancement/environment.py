@@ -1,10 +1,11 @@
 """The noise and the channel of a recording, estimated from its noisy cepstra by EM.
 
-Under component ``k`` of the clean speech, and to first order, a noisy frame is Gaussian::
+Under component ``k`` of the clean speech, a first-order vector Taylor series (Moreno, Raj and Stern
+1996) makes a noisy frame Gaussian::
 
     y ~ N(f(mean[k] + channel, noise.mean), F cov[k] F' + G noise.cov G' + phase)
 
-where ``F`` and ``G = I - F`` are the derivatives of the log-add function ``f``.
+where ``F`` and ``G = I - F`` are the Jacobians of the log-add function ``f``.
 """
 
 from typing import NamedTuple
@@ -18,8 +19,8 @@ from hybrid_ssm.tasks.robust_asr.enhancement.filter_bank import noisy_components
 from hybrid_ssm.tasks.robust_asr.enhancement.log_add import LogAddObservation
 
 _PRIOR_FRAMES = 20  # the weight of the first guess at the noise's covariance
-_SWELL = 0.6  # the variance, in log power, of the noise's changes that a pause is too short to show
-_RIPPLE, _GAIN = 0.3, 1.5  # standard deviations of the channel's log power: by band, and overall
+_UNSEEN = 0.6  # the variance, in log power, of changes in the noise that a pause does not show
+_BAND_STD, _LEVEL_STD = 0.3, 1.5  # of the channel's log power: in each band, and in all together
 
 
 class Channel(NamedTuple):
@@ -35,17 +36,19 @@ def first_noise(observation: LogAddObservation, pauses: Tensor) -> Gaussian:
     scatter = (pauses - mean).T @ (pauses - mean)
     diagonal = scatter.diagonal().diag() / len(pauses)
     seen = (scatter + _PRIOR_FRAMES * diagonal) / (len(pauses) + _PRIOR_FRAMES)
-    # Half of a swell is common to all bands, and half to neighbours. Narrow bands also flicker.
+    # Half of a change is common to all bands, and half to neighbours. Narrow bands vary more.
     bands = torch.arange(C.shape[1]).to(C)
-    swells = (1 + (-(bands[:, None] - bands).abs() / 4).exp()) / 2 + observation.phase.diag() / 4
-    return Gaussian(mean, seen + _SWELL * C @ swells @ C.T)
+    unseen = (1 + (-(bands[:, None] - bands).abs() / 4).exp()) / 2 + observation.phase.diag() / 4
+    return Gaussian(mean, seen + _UNSEEN * C @ unseen @ C.T)
 
 
 def first_channel(observation: LogAddObservation, gain: float = 0.0) -> Channel:
     """A flat channel that adds ``gain`` to every log power, and the doubt about it."""
     C = observation.from_bands
     flat = C.sum(1)
-    return Channel(gain * flat, (_RIPPLE**2 * C @ C.T + _GAIN**2 * flat.outer(flat)).inverse())
+    return Channel(
+        gain * flat, (_BAND_STD**2 * C @ C.T + _LEVEL_STD**2 * flat.outer(flat)).inverse()
+    )
 
 
 class NoisySpeech:
@@ -64,40 +67,58 @@ class NoisySpeech:
 
     def log_densities(self, y: Tensor) -> Tensor:
         """``(T, K)`` for the frames ``y (T, n)``."""
-        y, pull = y - self.noise.mean, (self.precisions * self.means[:, None]).sum(2)
+        y, linear = y - self.noise.mean, (self.precisions * self.means[:, None]).sum(2)
         squares = (y[:, :, None] * y[:, None]).flatten(1) @ self.precisions.flatten(1).T
-        constant = self.log_scales + (pull * self.means + LOG_TWO_PI).sum(1) / 2
-        return y @ pull.T - squares / 2 - constant
+        constant = self.log_scales + (linear * self.means + LOG_TWO_PI).sum(1) / 2
+        return y @ linear.T - squares / 2 - constant
 
-    def improve(
+    def maximise(
         self, y: Tensor, probs: Tensor, noise_prior: Gaussian | None, channel_prior: Channel | None
     ) -> tuple[Gaussian, Channel]:
         """The M-step, given the components' ``probs (T, K)``. What has no prior stays as it is.
 
-        The means take one Gauss-Newton step together, and the noise's covariance an EM step.
+        The noise's mean and the channel take one Gauss-Newton step together. With the
+        innovations ``e[t, k] ~ N(0, S[k])``, their weights ``p[t, k]`` and ``J = (G, F)``::
+
+            step = (sum p J' S^-1 J + prior precision)^-1 (sum p J' S^-1 e + the prior's gradient)
         """
-        (T, n), F, cov = y.shape, self.F, self.noise.cov
-        moments = regression.moments(y - self.noise.mean, probs.where(probs > 1e-12, 0))
-        counts, sums = moments[:, :1, :1], moments[:, 0, 1:]
-        residual = sums - counts[:, 0] * self.means
+        n, F = y.shape[1], self.F
+        counts, sums, scatter = self._innovation_moments(y, probs)
         jacobian = torch.cat([eye_like(F) - F, F], 2)
         weighted = self.precisions @ jacobian
-        curvature = (counts * jacobian).flatten(0, 1).T @ weighted.flatten(0, 1)
-        slope = residual.flatten() @ weighted.flatten(0, 1)
+        hessian = (counts * jacobian).flatten(0, 1).T @ weighted.flatten(0, 1)
+        gradient = sums.flatten() @ weighted.flatten(0, 1)
 
+        cov = self.noise.cov
         if noise_prior:
-            scatter = moments[:, 1:, 1:] - sums[:, :, None] * self.means[:, None]
-            scatter -= self.means[:, :, None] * residual[:, None]
-            gains = weighted[..., :n].contiguous()
-            excess = gains.flatten(0, 1).T @ (scatter @ gains).flatten(0, 1) - curvature[:n, :n]
-            total = T * cov + cov @ excess @ cov + _PRIOR_FRAMES * noise_prior.cov
-            cov = symmetrize(total / (T + _PRIOR_FRAMES))
-            curvature[:n, :n] += self.noise.cov.inverse()  # damping, worth one frame
+            cov = self._noise_cov(counts, scatter, noise_prior.cov)
+            hessian[:n, :n] += self.noise.cov.inverse()  # damping, worth one frame
         if channel_prior:
-            curvature[n:, n:] += channel_prior.precision
-            slope[n:] += channel_prior.precision @ (channel_prior.mean - self.channel)
+            hessian[n:, n:] += channel_prior.precision
+            gradient[n:] += channel_prior.precision @ (channel_prior.mean - self.channel)
         free = slice(0 if noise_prior else n, 2 * n if channel_prior else n)
-        step = torch.zeros_like(slope)
-        step[free] = torch.linalg.solve(curvature[free, free], slope[free])
+        step = torch.zeros_like(gradient)
+        step[free] = torch.linalg.solve(hessian[free, free], gradient[free])
         noise = Gaussian(self.noise.mean + step[:n], cov)
-        return noise, Channel(self.channel + step[n:], curvature[n:, n:])
+        return noise, Channel(self.channel + step[n:], hessian[n:, n:])
+
+    def _innovation_moments(self, y: Tensor, probs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The sums over time of ``p (K, 1, 1)``, of ``p e (K, n)`` and of ``p e e' (K, n, n)``."""
+        moments = regression.moments(y - self.noise.mean, probs.where(probs > 1e-12, 0))
+        counts, first = moments[:, :1, :1], moments[:, 0, 1:]
+        sums = first - counts[:, 0] * self.means
+        scatter = moments[:, 1:, 1:] - first[:, :, None] * self.means[:, None]
+        return counts, sums, scatter - self.means[:, :, None] * sums[:, None]
+
+    def _noise_cov(self, counts: Tensor, scatter: Tensor, prior: Tensor) -> Tensor:
+        """The EM step for the noise's covariance ``V`` (Kim, Un and Kim 1998), toward a ``prior``.
+
+        Given a frame and a component, the noise ``v`` is Gaussian, and about its mean::
+
+            E[v v'] = V + V G' S^-1 (e e' - S) S^-1 G V
+        """
+        V, G, frames = self.noise.cov, eye_like(self.F) - self.F, counts.sum()
+        weighted = self.precisions @ G
+        excess = weighted.flatten(0, 1).T @ (scatter @ weighted - counts * G).flatten(0, 1)
+        total = frames * V + V @ excess @ V + _PRIOR_FRAMES * prior
+        return symmetrize(total / (frames + _PRIOR_FRAMES))

@@ -50,14 +50,14 @@ class Observation(Protocol):
 class Components(NamedTuple):
     """Each component's ``mean (K, n)`` and ``cov (K, n, n)``, and its dynamics.
 
-    Those are ``lags (K, M, n)``, ``drive (K, n)`` and ``innovation (K, n, n)``: a, u and W.
+    Those are ``lags (K, M, n)``, ``drive (K, n)`` and ``process_noise (K, n, n)``: a, u and W.
     """
 
     mean: Tensor
     cov: Tensor
     lags: Tensor
     drive: Tensor
-    innovation: Tensor
+    process_noise: Tensor
 
 
 class Estimates(NamedTuple):
@@ -70,11 +70,11 @@ class Estimates(NamedTuple):
 class NoisyComponents(NamedTuple):
     """Gaussians over one noisy frame: ``means (K, n)`` and ``precisions (K, n, n)``.
 
-    ``slopes (K, n, n)`` are the means' derivatives by the speech, and ``log_scales (K,)`` half the
-    log-determinants of the covariances.
+    ``jacobians (K, n, n)`` are the means' derivatives by the speech, and ``log_scales (K,)`` half
+    the log-determinants of the covariances.
     """
 
-    slopes: Tensor
+    jacobians: Tensor
     means: Tensor
     precisions: Tensor
     log_scales: Tensor
@@ -123,7 +123,7 @@ def filter_bank(
 def noisy_components(
     speech: Gaussian, observation: Observation, noise: Gaussian, backend: native.Backend = None
 ) -> NoisyComponents:
-    """What the clean components ``speech (K,)`` become in noise, to first order."""
+    """What the clean components ``speech (K,)`` become in noise, by a vector Taylor series."""
     K, n = speech.mean.shape
     if native.chosen(backend, *speech, *noise):
         shapes = (K, n, n), (K, n), (K, n, n), (K,)
@@ -131,9 +131,9 @@ def noisy_components(
         inputs = _inputs(observation, noise, **speech._asdict())
         native.run("noisy_components", _FAILURE, **inputs, **result._asdict())
         return result
-    sensor = observation.linearise(speech.mean, noise.mean, noise)
-    mean, cov = predict(speech, *sensor)
-    return NoisyComponents(sensor.matrix, mean, cov.inverse(), cov.logdet() / 2)
+    linear = observation.linearise(speech.mean, noise.mean, noise)
+    mean, cov = predict(speech, *linear)
+    return NoisyComponents(linear.matrix, mean, cov.inverse(), cov.logdet() / 2)
 
 
 def _inputs(observation: Observation, noise: Gaussian, **tensors: Tensor) -> dict[str, Tensor]:
@@ -164,12 +164,12 @@ def _run(
         if beliefs:
             ahead = predict(beliefs[-1], *dynamics)
             prior = ahead if t < settled else Gaussian(ahead.mean, prior.cov)
-        speech, sensor = Gaussian(prior.mean[:, :n], prior.cov[:, :n, :n]), fixed
+        speech, linear = Gaussian(prior.mean[:, :n], prior.cov[:, :n, :n]), fixed
         if method == "unscented":
-            sensor = _unscented(observation, speech, noise, components.mean)
+            linear = _unscented(observation, speech, noise, components.mean)
         elif occurs(focus[t]):
-            sensor = choose(focus[t], _again(observation, speech, noise, fixed, frame), fixed)
-        belief, log_density = update(prior, frame, pad(sensor.matrix, (0, older)), *sensor[1:])
+            linear = choose(focus[t], _relinearise(observation, speech, noise, fixed, frame), fixed)
+        belief, log_density = update(prior, frame, pad(linear.matrix, (0, older)), *linear[1:])
         if occurs(log_density.isnan()):
             raise NumericalError(f"frame {t}: {_FAILURE}")
         beliefs.append(belief)
@@ -185,18 +185,25 @@ def _companion(components: Components) -> Affine:
     top = torch.cat(torch.diag_embed(components.lags).unbind(1), 2)
     older = (order - 1) * n
     F = torch.cat([top, eye_like(top)[:older].expand(K, -1, -1)], 1)
-    return Affine(F, pad(components.drive, (0, older)), pad(components.innovation, (0, older) * 2))
+    return Affine(
+        F, pad(components.drive, (0, older)), pad(components.process_noise, (0, older) * 2)
+    )
 
 
-def _again(
-    observation: Observation, speech: Gaussian, noise: Gaussian, sensor: Affine, y: Tensor
+def _relinearise(
+    observation: Observation, speech: Gaussian, noise: Gaussian, linear: Affine, y: Tensor
 ) -> Affine:
-    """The observation, linearised at the speech and the noise that ``sensor`` infers from ``y``."""
-    F, d, R = sensor
-    pull = torch.linalg.solve(F @ speech.cov @ F.mT + R, y - matvec(F, speech.mean) - d)
+    """The vector Taylor series at the speech and the noise that ``linear`` infers from ``y``.
+
+    This is one step of the iterated extended Kalman filter. With the innovation ``e ~ N(0, S)``::
+
+        s = speech.mean + speech.cov F' S^-1 e        v = noise.mean + noise.cov (I - F)' S^-1 e
+    """
+    F, d, R = linear
+    weighted = torch.linalg.solve(F @ speech.cov @ F.mT + R, y - matvec(F, speech.mean) - d)
     return observation.linearise(
-        speech.mean + matvec(speech.cov @ F.mT, pull),
-        noise.mean + matvec(noise.cov @ (eye_like(F) - F).mT, pull),
+        speech.mean + matvec(speech.cov @ F.mT, weighted),
+        noise.mean + matvec(noise.cov @ (eye_like(F) - F).mT, weighted),
         noise,
     )
 
@@ -210,5 +217,5 @@ def _unscented(observation: Observation, speech: Gaussian, noise: Gaussian, at: 
     )
     fit = SigmaPoints(beta=0).regress(lambda z: observation(*z.chunk(2, -1)), both)
     F, G = fit.matrix.chunk(2, -1)
-    spread = fit.noise + G @ noise.cov @ G.mT + observation.expand(at, noise.mean)[1]
-    return Affine(F, fit.offset + matvec(G, noise.mean), spread)
+    cov = fit.noise + G @ noise.cov @ G.mT + observation.expand(at, noise.mean)[1]
+    return Affine(F, fit.offset + matvec(G, noise.mean), cov)

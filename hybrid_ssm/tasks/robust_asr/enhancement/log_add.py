@@ -33,13 +33,14 @@ class LogAddObservation(nn.Module):
         return speech + torch.logaddexp(ratio, ratio.new_zeros(())) @ self.from_bands.T
 
     def expand(self, speech: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        """At one point: the derivative ``(..., n, n)`` by the noise, and the phase's covariance.
+        """At one point: the Jacobian ``(..., n, n)`` by the noise, and the phase's covariance.
 
-        The derivative by the speech is the identity less the first.
+        With the noise's shares ``g``, they are ``G = C diag(g) C+`` and
+        ``C diag(phase g (1 - g)) C'``. The Jacobian by the speech is ``I - G``.
         """
         share = torch.sigmoid((noise - speech) @ self.to_bands.T)[..., None, :]
-        spread = self.from_bands * (self.phase * share * (1 - share))
-        return (self.from_bands * share) @ self.to_bands, spread @ self.from_bands.T
+        scaled = self.from_bands * (self.phase * share * (1 - share))
+        return (self.from_bands * share) @ self.to_bands, scaled @ self.from_bands.T
 
     def linearise(self, speech: Tensor, noise: Tensor, belief: Gaussian) -> Affine:
         """The first-order vector Taylor series at a point, as a map of the speech alone.

@@ -40,8 +40,10 @@ class SpeechPrior(nn.Module):
         """The model in the data's units, for the bank of filters."""
         centre, std = self.scale.mean, self.scale.std
         drive = self.scale.restore(self.steps.offset) - self.lags.sum(1) * centre
-        cov, innovation = (bank.noise * std * std[:, None] for bank in (self.frames, self.steps))
-        return Components(self.scale.restore(self.frames.offset), cov, self.lags, drive, innovation)
+        cov, process_noise = (bank.noise * std * std[:, None] for bank in (self.frames, self.steps))
+        return Components(
+            self.scale.restore(self.frames.offset), cov, self.lags, drive, process_noise
+        )
 
     def initialise(self, sequences: list[Tensor], seed: int) -> None:
         """Start from k-means on the frames of the ``sequences (T, n)``."""
@@ -90,8 +92,8 @@ class SpeechPrior(nn.Module):
         ].mT.contiguous()
         taps = torch.cat([torch.ones_like(mean[:, None, :n]), -self.lags], 1)
         residual = torch.cat(torch.diag_embed(taps).unbind(1), 2)
-        innovation = regression.floored(residual @ cov @ residual.mT, self.floor)
-        self.steps.assign(Affine(none, (residual @ mean[..., None])[..., 0], innovation))
+        process_noise = regression.floored(residual @ cov @ residual.mT, self.floor)
+        self.steps.assign(Affine(none, (residual @ mean[..., None])[..., 0], process_noise))
 
     def _stacked(self, x: Tensor) -> Tensor:
         """``(T, (1 + order) n)``: each standardised frame with those before it."""

@@ -22,7 +22,7 @@ def learn(noise, noise_prior, channel, channel_prior):
     for _ in range(12):
         heard = NoisySpeech(ADD, SPEECH, noise, channel)
         probs = heard.log_densities(y).softmax(1)
-        noise, (channel, _) = heard.improve(y, probs, noise_prior, channel_prior)
+        noise, (channel, _) = heard.maximise(y, probs, noise_prior, channel_prior)
     return noise, channel
 
 

@@ -27,13 +27,13 @@ def test_recovers_each_components_autoregression_in_the_datas_units():
     for k, a, centre in zip(found.mean[:, 0].argsort(), lags, centres, strict=True):
         np.testing.assert_allclose(found.lags[k].T, [a, a], atol=0.05)
         np.testing.assert_allclose(found.drive[k] / (1 - found.lags[k].sum(0)), centre, atol=1)
-        np.testing.assert_allclose(found.innovation[k], 9 * np.eye(2), atol=0.7)
+        np.testing.assert_allclose(found.process_noise[k], 9 * np.eye(2), atol=0.7)
         assert prior.transition[k, k] > 0.99
 
 
 def test_order_zero_is_the_mixture_itself():
     found = fitted([torch.randn(200, 3).double() * 5 + 2], 3, 0).components()
-    torch.testing.assert_close((found.drive, found.innovation), (found.mean, found.cov))
+    torch.testing.assert_close((found.drive, found.process_noise), (found.mean, found.cov))
 
 
 @pytest.mark.parametrize("frames", [1, 6, 100])
@@ -41,4 +41,4 @@ def test_too_few_frames_and_degenerate_channels_leave_it_proper(frames):
     x = torch.randn(frames, 1).double()
     found = fitted([torch.cat([x, x, 0 * x], 1)], 16, 2).components()
     assert all(part.isfinite().all() for part in found)
-    assert torch.linalg.eigvalsh(torch.cat([found.cov, found.innovation])).min() > 0
+    assert torch.linalg.eigvalsh(torch.cat([found.cov, found.process_noise])).min() > 0

@@ -14,7 +14,7 @@ from hybrid_ssm.cli.main import main
 from hybrid_ssm.features.etsi import STANDARD
 from hybrid_ssm.features.mixing import mix
 from hybrid_ssm.formats.tables.htk import read_htk
-from hybrid_ssm.tasks.robust_asr.enhancement import system as module
+from hybrid_ssm.tasks.robust_asr.enhancement import model as module
 from hybrid_ssm.tasks.robust_asr.enhancement.cleaning import Cleaning
 from tests.tasks.robust_asr.digits import hiss, speak, write_digits, write_raw
 
@@ -74,8 +74,8 @@ def test_the_recording_level_does_not_matter(enhancer):
     np.testing.assert_allclose(quiet, loud, atol=1e-2)
 
 
-def test_the_channel_is_learned_from_piece_to_piece(enhancer, monkeypatch):
-    monkeypatch.setattr(module, "_PIECE", 120)
+def test_the_channel_is_learned_from_segment_to_segment(enhancer, monkeypatch):
+    monkeypatch.setattr(module, "_SEGMENT", 120)
     clean = np.tile(CLEAN, 4)
     tilted = STANDARD(clean) + np.eye(14)[0] * 8
     first, *_, last = np.array_split((enhancer.enhance(tilted) - STANDARD(clean))[:, 0], 4)
@@ -83,7 +83,7 @@ def test_the_channel_is_learned_from_piece_to_piece(enhancer, monkeypatch):
 
 
 def test_follows_a_noise_that_changes(enhancer, monkeypatch):
-    monkeypatch.setattr(module, "_PIECE", 120)
+    monkeypatch.setattr(module, "_SEGMENT", 120)
     noisy = np.concatenate([mix(CLEAN, hiss(), snr, filtered=True) for snr in (40, 30, 20, 10)])
     clean = np.tile(CLEAN, 4)
     assert distance(enhancer.enhance((noisy, 8000)), clean) < distance(STANDARD(noisy), clean) / 3
@@ -134,7 +134,9 @@ def test_commands(checkpoints, enhancer, command, tmp_path):
 
 
 def test_the_recogniser_hears_what_the_enhancer_gives(checkpoints, command, tmp_path, monkeypatch):
-    monkeypatch.setattr(module.Enhancer, "enhance", lambda self, features: STANDARD(speak("2")))
+    monkeypatch.setattr(
+        module.EnhancerModel, "enhance", lambda self, features: STANDARD(speak("2"))
+    )
     audio, scores = write_raw(tmp_path / "a.08", CLEAN), tmp_path / "scores.json"
     said = command("recognize", checkpoints[1], audio, "--enhancer", checkpoints[0]).out
     assert said == f"{audio}\ttwo\n"
