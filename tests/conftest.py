@@ -1,4 +1,5 @@
 import os
+import sys
 import warnings
 from pathlib import Path
 from typing import NamedTuple
@@ -56,6 +57,16 @@ def corpus(tmp_path_factory):
     folder = tmp_path_factory.mktemp("corpus")
     write_corpus(folder, utterances=20, phones=8)
     return folder
+
+
+@pytest.fixture
+def own_folder(tmp_path, monkeypatch):
+    """An empty working directory, whose modules are forgotten afterwards."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    yield tmp_path
+    for path in tmp_path.glob("*.py"):
+        sys.modules.pop(path.stem, None)
 
 
 class Outcome(NamedTuple):

@@ -1,4 +1,4 @@
-"""The options by which a user vouches for the classes that a checkpoint needs."""
+"""The options that name a user's own classes, which a checkpoint never imports by itself."""
 
 import argparse
 
@@ -7,5 +7,5 @@ def add_system_argument(parser: argparse.ArgumentParser, datamodule: bool = Fals
     """``--system``, and for a command that reads a corpus ``--datamodule``."""
     for kind in ("system", "datamodule")[: 1 + datamodule]:
         parser.add_argument(
-            f"--{kind}", metavar="MODULE.CLASS", help=f"the checkpoint's {kind}, if it is your own"
+            f"--{kind}", metavar="MODULE.CLASS", help=f"a {kind} of your own, by import path"
         )

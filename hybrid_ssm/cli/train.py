@@ -4,7 +4,7 @@ from pathlib import Path
 
 from hybrid_ssm.cli.main import command_parser
 from hybrid_ssm.cli.own import add_system_argument
-from hybrid_ssm.errors import naming
+from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.training.config import for_new_data, read_config, shipped_configs, stored_config
 from hybrid_ssm.training.folder import CONFIG, find_resumed
 
@@ -39,7 +39,7 @@ def main(arguments: list[str]) -> None:
     add_system_argument(parser, datamodule=True)
     helps = [argument for argument in arguments if argument in ("-h", "--help")]
     options, rest = parser.parse_known_args([a for a in arguments if a not in helps])
-    if helps and not options.config:
+    if helps and not (options.config or options.system):
         parser.parse_args(helps)
 
     config, stored, resume = read_config(options.config) if options.config else None, False, None
@@ -61,7 +61,9 @@ def main(arguments: list[str]) -> None:
         checkpoint, stored = read_checkpoint(options.init), True
         with naming(options.init):
             config = for_new_data(stored_config(checkpoint, options.system, options.datamodule))
-    config = config or read_config(DEFAULT_CONFIG)
+    if not config and bool(options.system) != bool(options.datamodule):
+        raise InputError("without --config, give both --system and --datamodule")
+    config = config or ({} if options.system else read_config(DEFAULT_CONFIG))
     config |= {key: v for key in ("system", "datamodule", "init") if (v := getattr(options, key))}
 
     from hybrid_ssm.training.fit import train
@@ -69,6 +71,8 @@ def main(arguments: list[str]) -> None:
 
     name = Path(options.config or DEFAULT_CONFIG).stem
     name = (
-        config["system"].rpartition(".")[2] if (resume or stored) and not options.config else name
+        config["system"].rpartition(".")[2]
+        if (resume or stored or options.system) and not options.config
+        else name
     )
     train(Run("train", config, [*rest, *helps], stored), name, options.out, resume)
