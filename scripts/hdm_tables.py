@@ -82,7 +82,7 @@ def cramer_rao(run: Run) -> list[float]:
     """The mean deviations of phi and T that an efficient, unbiased estimator would expect."""
     system: HDM = run.model
     true = {k: torch.tensor(system.description["true"][k]).double() for k in ("phi", "targets")}
-    model = system.model()._replace(**true)
+    model = system.trained()._replace(**true)
     frames, phones = system.unpack(collate(run.datamodule.splits["train"]))
     squares, counts = system.misfit(model, frames, phones)
     information, _ = normal_equations(

@@ -21,13 +21,13 @@ def races() -> Iterator[Race]:
     data, system = HDMDataModule(), HDMEKF()
     system.adopt(plain(data.describe()))
     system.initialise(data.sample(system.sample_frames))
-    model, (frames, phones) = system.model(), system.unpack(collate(data.splits["train"]))
+    model, (frames, phones) = system.trained(), system.unpack(collate(data.splits["train"]))
     length = int(frames.lengths[0])
     first = system.covariance[0].numpy(), frames.values[0, :length].numpy(), phones[0].numpy()
 
     def ours() -> object:
         """The innovations, of which the peers compute the first token's."""
-        return absorb(model, system.covariance, system.members, frames, phones, "joint")[2][0]
+        return absorb(model, system.covariance, system.layout, frames, phones, "joint")[2][0]
 
     peers = {
         "dense NumPy": Runner(lambda: numpy_ekf(model, *first, dense=True), length),

@@ -7,7 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 _BLOCK = 1024  # frames whose windows are held at once
 _WINDOW = 0.025  # s
-_SMOOTHING = 60.0  # Hz: spectra are blurred by this much, so that no pole sits on one harmonic
+_SMOOTHING = 60.0  # Hz: spectra are smoothed by this much, so that no pole sits on one harmonic
 
 
 def split(samples: np.ndarray, hop: int) -> np.ndarray:

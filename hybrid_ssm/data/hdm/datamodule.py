@@ -19,6 +19,7 @@ from hybrid_ssm.data.splits import Selection, divide
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.features.mfcc import MFCC
 from hybrid_ssm.features.phone_frames import UNALIGNED, label_frames, phone_numbers
+from hybrid_ssm.formats.audio.channels import AudioChannel, check_audio_channel
 from hybrid_ssm.formats.audio.reader import read_audio
 from hybrid_ssm.formats.labels.reader import Segment, read_labels
 from hybrid_ssm.settings import plain, require
@@ -46,6 +47,7 @@ class HDMDataModule(DataModule):
         front_end: the acoustic features, for audio.
         batch_size: utterances in a batch.
         num_workers: processes that load batches.
+        audio_channel: the channel that holds the speech, from 1, or mean; by default it is found.
     """
 
     name = "hdm"
@@ -63,6 +65,7 @@ class HDMDataModule(DataModule):
         front_end: MFCC = _FRONT_END,
         batch_size: int = 64,
         num_workers: int = 0,
+        audio_channel: AudioChannel = None,
     ) -> None:
         super().__init__(batch_size, num_workers)
         require(0 <= held_out < 0.5, "held_out", "a share below 0.5", held_out)
@@ -72,6 +75,7 @@ class HDMDataModule(DataModule):
         self.test, self.val, self.held_out = test, val, held_out
         self.count, self.seed, self.front_end = tokens, seed, front_end
         self.boundaries, self.new_phones = boundaries, new_phones
+        self.audio_channel = check_audio_channel(audio_channel)
 
     def describe(self) -> HDMDescription:
         if self._is_speech:
@@ -85,6 +89,7 @@ class HDMDataModule(DataModule):
                 "centre": list(NEUTRAL),
                 "start": {"targets": formant_targets(self.phones)},
                 "true": {},
+                "audio_channel": self.audio_channel,
             }
         tokens = self._tokens
         return {
@@ -187,7 +192,7 @@ class HDMDataModule(DataModule):
                 said = phone_numbers([segment.phone for segment in segments], self.phones)
             return cached(
                 [recording.audio, recording.labels],
-                [self.name, self.front_end, self.phones, self.boundaries],
+                [self.name, self.front_end, self.phones, self.boundaries, self.audio_channel],
                 lambda: self._compute(recording, segments),
                 name=recording.name,
                 transcription=np.array(said) + 1,
@@ -197,7 +202,8 @@ class HDMDataModule(DataModule):
 
     def _compute(self, recording: Recording, segments: list[Segment]) -> dict[str, np.ndarray]:
         with naming(recording.audio):
-            features = self.front_end(read_audio(recording.audio, self.front_end.rate))
+            samples = read_audio(recording.audio, self.front_end.rate, self.audio_channel)
+            features = self.front_end(samples)
         with naming(recording.labels):
             times = self.front_end.times(len(features))
             _, phones, covered = label_frames(segments, self.phones, times)

@@ -1,6 +1,8 @@
 """What a system is told of observations with their phones."""
 
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
+
+from hybrid_ssm.formats.audio.channels import AudioChannel
 
 
 class HDMDescription(TypedDict):
@@ -14,3 +16,4 @@ class HDMDescription(TypedDict):
     centre: list[float]  # what the networks take from the state
     start: dict[str, Any]  # starting values of parameters, by name
     true: dict[str, Any]  # their true values, where the data are simulated
+    audio_channel: NotRequired[AudioChannel]

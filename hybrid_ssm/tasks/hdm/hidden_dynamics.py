@@ -56,7 +56,7 @@ class HiddenDynamics(NamedTuple):
         F, u = self.phi.diag_embed()[phones], ((1 - self.phi) * self.targets)[phones]
         return Affine(F, u, self.Q.diag_embed().expand_as(F))
 
-    def sensor(self, phones: Tensor, z: Tensor) -> Affine:
+    def observation(self, phones: Tensor, z: Tensor) -> Affine:
         """The observation of ``phones (...)``, linearised at ``z (..., n)``."""
         which = self.network_of[phones]
         layers = self.network.layers(z, which)
@@ -86,7 +86,7 @@ class HiddenDynamics(NamedTuple):
             frames,
             prior,
             lambda t, _: steps[t],
-            lambda t, state: self.sensor(phones[:, t], state.mean),
+            lambda t, state: self.observation(phones[:, t], state.mean),
             smoothed=smoothed,
             lag_one=lag_one,
         )

@@ -60,6 +60,10 @@ def step(model: HiddenDynamics, phones: Tensor, z: Tensor, gains: Tensor) -> tup
     """Step ``z (B, n)`` into frames of ``phones (B,)``, and its derivatives with it.
 
     ``gains (B, P, 2, n)`` are those of each axis in each phone's ``phi`` and target for that axis.
+    With ``j`` the frame's phone, differentiating the state equation gives::
+
+        dz[t]/dphi[k] = phi[j] dz[t-1]/dphi[k] + (z[t-1] - T[j]) [k = j]
+        dz[t]/dT[k]   = phi[j] dz[t-1]/dT[k]   + (1 - phi[j]) [k = j]
     """
     phi, target = model.phi[phones], model.targets[phones]
     gains = gains * phi[:, None, None]
@@ -101,6 +105,6 @@ def kernel_arguments(
 def squared_errors(model: HiddenDynamics, frames: Frames, phones: Tensor, errors: Tensor) -> Tensor:
     """``(2, K, m)``: sums of squared ``errors (B, T, m)`` by network and channel, and counts."""
     seen = frames.valid[..., None] & ~frames.values.isnan()
-    member = torch.nn.functional.one_hot(model.network_of[phones].flatten(), len(model.R))
+    of_network = torch.nn.functional.one_hot(model.network_of[phones].flatten(), len(model.R))
     both = torch.stack([errors.where(seen, 0).square(), seen.to(errors.dtype)])
-    return member.T.to(errors.dtype) @ both.flatten(1, 2)
+    return of_network.T.to(errors.dtype) @ both.flatten(1, 2)

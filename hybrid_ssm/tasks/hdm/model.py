@@ -1,14 +1,14 @@
 """Using a trained hidden dynamic model: trajectories, alignments and scores of transcriptions."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid_ssm.data.hdm.description import HDMDescription
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.features.mfcc import MFCC
 from hybrid_ssm.features.phone_frames import UNALIGNED, label_frames, phone_numbers
@@ -17,9 +17,8 @@ from hybrid_ssm.formats.labels.reader import Segment, read_labels
 from hybrid_ssm.formats.track import Track
 from hybrid_ssm.inference.arguments import Frames, as_tensor
 from hybrid_ssm.settings import require
-from hybrid_ssm.tasks.hdm.parameters import HDMParameters
+from hybrid_ssm.tasks.hdm.parameters import HDMParameters, Part
 from hybrid_ssm.tasks.hdm.survivors import search
-from hybrid_ssm.training.system import System
 
 Speech = Audio | np.ndarray | Tensor  # audio, or its features (T, m)
 Transcription = str | Sequence[str]  # phones, in a list or separated by spaces
@@ -27,14 +26,20 @@ Transcription = str | Sequence[str]  # phones, in a list or separated by spaces
 _TOKEN_SHIFT = 0.01  # seconds: tokens have no time of their own
 
 
-class HDMDecoder(System):
+class HDMModel(HDMParameters):
     """Each method takes a file, ``(samples, sample_rate)``, or an array of features ``(T, m)``."""
 
     methods = ("smoother", "filter")
-    model: HDMParameters
 
-    def build(self, description: dict[str, Any]) -> None:
-        self.phones: list[str] = description["phones"]
+    def __init__(
+        self,
+        description: HDMDescription,
+        hidden: int,
+        per_manner: bool,
+        known: Collection[Part] | None,
+    ) -> None:
+        super().__init__(description, hidden, per_manner, known)
+        self.audio_channel = description.get("audio_channel")
         self.front_end = MFCC(**description["front_end"]) if description["front_end"] else None
 
     @torch.no_grad()
@@ -47,22 +52,22 @@ class HDMDecoder(System):
         phones are recognised.
         """
         require(method in self.methods, "method", " or ".join(self.methods), method)
-        frames = self._listen(audio)
+        frames = self._features(audio)
         if labels is None:
-            return self.track(frames, search(self.model(), frames).phones, method)
+            return self.track(frames, search(self(), frames).phones, method)
         with naming(labels):
             segments, times = read_labels(Path(labels)), self._times(frames)
             said, given, _ = label_frames(segments, self.phones, times)
             phones = torch.from_numpy(given)[None].to(self.device)
             if given[0] == UNALIGNED:
-                phones = search(self.model(), frames, [said]).phones
+                phones = search(self(), frames, [said]).phones
         return self.track(frames, phones, method)
 
     @torch.no_grad()
     def align(self, audio: Speech, transcription: Transcription) -> list[Segment]:
         """The ``(start, end, phone)`` of each phone of a transcription, in seconds."""
-        frames, said = self._listen(audio), self._numbers(transcription)
-        places = search(self.model(), frames, [said]).places[0].numpy(force=True)
+        frames, said = self._features(audio), self._numbers(transcription)
+        places = search(self(), frames, [said]).places[0].numpy(force=True)
         times = self._times(frames)
         changes = np.flatnonzero(np.diff(places))
         edges = [0.0, *(times[changes] + times[changes + 1]) / 2, times[-1] + times[0]]
@@ -80,23 +85,23 @@ class HDMDecoder(System):
         """
         several = not isinstance(transcriptions, str) and len(transcriptions) > 0
         require(several, "transcriptions", "a list of one or more", transcriptions)
-        frames, said = self._listen(audio), list(map(self._numbers, transcriptions))
+        frames, said = self._features(audio), list(map(self._numbers, transcriptions))
         scores = [-math.inf] * len(said)
         if possible := [i for i, each in enumerate(said) if len(each) <= frames.lengths[0]]:
             copies = Frames.read(frames.values.expand(len(possible), -1, -1), None)
-            found = search(self.model(), copies, [said[i] for i in possible]).log_likelihood
+            found = search(self(), copies, [said[i] for i in possible]).log_likelihood
             for index, score in zip(possible, found.tolist(), strict=True):
                 scores[index] = score
         return sorted(enumerate(scores), key=lambda pair: -pair[1])
 
     def track(self, frames: Frames, phones: Tensor, method: str) -> Track:
         """The hidden trajectory of one utterance, given its ``phones (1, T)``."""
-        posterior = self.model().infer(frames, phones, smoothed=method == "smoother")
+        posterior = self().infer(frames, phones, smoothed=method == "smoother")
         means, variances = (v[0].numpy(force=True) for v in (posterior.means, posterior.variances))
         channels = [f"z{axis + 1}" for axis in range(means.shape[1])]
         return Track(self._times(frames), channels, means, np.sqrt(variances), "Hz")
 
-    def _listen(self, audio: Speech) -> Frames:
+    def _features(self, audio: Speech) -> Frames:
         channels = self.description["channels"]
         if not isinstance(audio, np.ndarray | Tensor):
             if self.front_end is None:
@@ -104,7 +109,7 @@ class HDMDecoder(System):
                     "this model learned from tokens and knows no audio: train with --data.root DIR"
                 )
             with naming("audio" if isinstance(audio, tuple) else audio):
-                audio = self.front_end(read_audio(audio, self.front_end.rate))
+                audio = self.front_end(read_audio(audio, self.front_end.rate, self.audio_channel))
         y = as_tensor("features", audio).to(self.device, torch.float64)
         fits = y.ndim == 2 and len(y) > 0 and y.shape[1] == channels
         require(fits, "features", f"the shape (frames, {channels})", tuple(y.shape))

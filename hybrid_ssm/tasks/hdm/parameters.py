@@ -1,12 +1,13 @@
 """The parameters of a hidden dynamic model, with their starting point and their prior."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from hybrid_ssm.data.hdm.description import HDMDescription
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.nn.bank import Standardiser
 from hybrid_ssm.nn.mlp import MLPObservation
@@ -14,6 +15,7 @@ from hybrid_ssm.nn.target_directed import TargetDirectedDynamics
 from hybrid_ssm.settings import require
 from hybrid_ssm.tasks.hdm.hidden_dynamics import HiddenDynamics
 from hybrid_ssm.tasks.hdm.jacobian import Prior, arrange, flatten
+from hybrid_ssm.training.model import Model
 
 Part = Literal["phi", "targets", "weights"]
 
@@ -44,12 +46,13 @@ class Variances:
             require(value is None or 0 < value < 1e30, name, "a variance above 0", value)
 
 
-class HDMParameters(nn.Module):
+class HDMParameters(Model):
     """What a learner sets, for the data that `HDMDataModule.describe` tells of.
 
     Calling it gives the model as plain tensors. Arguments as for the systems.
     """
 
+    respelled: ClassVar[dict[str, str]] = {r"^model\.": ""}
     z0: Tensor
     Q: Tensor
     R: Tensor
@@ -58,12 +61,17 @@ class HDMParameters(nn.Module):
     prior_spread: Tensor
 
     def __init__(
-        self, description: Mapping[str, Any], hidden: int, per_manner: bool, known: Collection[Part]
+        self,
+        description: HDMDescription,
+        hidden: int,
+        per_manner: bool,
+        known: Collection[Part] | None,
     ) -> None:
-        super().__init__()
+        super().__init__(description)
+        self.phones = description["phones"]
         manners = [manner if per_manner else "" for manner in description["manners"]]
         networks, z0 = sorted(set(manners)), _tensor(description["z0"])
-        self.known, m = set(known), description["channels"]
+        self.known, m = set(known or ()), description["channels"]
         self.dynamics = TargetDirectedDynamics(len(manners), len(z0))
         self.observation = MLPObservation(len(z0), m, hidden, len(networks))
         self.scale = Standardiser(m)
@@ -79,12 +87,12 @@ class HDMParameters(nn.Module):
         self.given = {name: _tensor(value) for name, value in description["start"].items()}
         if len(self.given.get("b1", ())) != hidden:
             self.given = {name: v for name, v in self.given.items() if name not in _WEIGHTS}
-        for part in known:
+        for part in sorted(self.known):
             for name in _WEIGHTS if part == "weights" else [part]:
                 if name not in description["true"]:
                     raise InputError(f"model.known: the data does not give the true {part}")
                 self.given[name] = _tensor(description["true"][name])
-        if "weights" in known:
+        if "weights" in self.known:
             units = len(self.given["b1"])
             require(hidden == units, "model.hidden", f"the true network's {units}", hidden)
 

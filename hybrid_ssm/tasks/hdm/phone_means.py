@@ -43,12 +43,12 @@ class PhoneMeans(nn.Module):
     def align(self, y: Tensor, transcription: Sequence[int]) -> Tensor:
         """The phones ``(T,)`` of the frames ``y (T, m)``."""
         said = torch.tensor(transcription, device=y.device)
-        chain = said.repeat_interleave(least_frames(len(said), len(y)))
+        nodes = said.repeat_interleave(least_frames(len(said), len(y)))
 
         def log_emissions(frames: slice) -> Tensor:
             return -0.5 * ((y[frames, None] - self.means).square() / self.variances).nansum(-1)
 
-        return chain[align(chain, torch.full_like(self.means[:, 0], 0.5), len(y), log_emissions)]
+        return nodes[align(nodes, torch.full_like(self.means[:, 0], 0.5), len(y), log_emissions)]
 
     def _estimate(self, y: Tensor, phones: Tensor) -> None:
         counts = torch.zeros_like(self.means).index_add_(0, phones, y.isfinite().to(y))

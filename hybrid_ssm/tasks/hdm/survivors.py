@@ -1,8 +1,9 @@
 """Finding the phones of a hidden dynamic model: Viterbi search with a Kalman filter on each path.
 
 The state remembers every earlier phone, so the best path cannot be found exactly. Each phone is a
-chain of `LEAST_FRAMES` nodes, of which the last may repeat, and each node keeps only the best path
-into it, with that path's belief. Two paths thus meet only after some frames of the same phone.
+run of `LEAST_FRAMES` nodes, of which the last may repeat, and each node keeps only the best path
+into it, with that path's belief. Two paths thus compete only after some frames of the same phone.
+This is per-survivor processing (Raheli, Polydoros and Tzou 1995).
 """
 
 import math
@@ -118,7 +119,7 @@ def _search(
             score = torch.maximum(ended, arriving)
             state = Gaussian(state.mean[origins[-1]], state.cov[origins[-1]])
         state = predict(state, *step)
-        state, log_density = update(state, frame, *model.sensor(phones, state.mean))
+        state, log_density = update(state, frame, *model.observation(phones, state.mean))
         score = score + log_density
     path = [score.where(last, -math.inf).argmax() if loop else nodes[-1]]
     for origin in reversed(origins):

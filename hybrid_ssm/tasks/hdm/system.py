@@ -9,17 +9,16 @@ from torch import Tensor
 from hybrid_ssm.data.hdm.description import HDMDescription
 from hybrid_ssm.evaluation.metrics import Averages
 from hybrid_ssm.inference.arguments import Frames
-from hybrid_ssm.nn.mlp import MLPObservation
-from hybrid_ssm.nn.target_directed import TargetDirectedDynamics
 from hybrid_ssm.settings import require
 from hybrid_ssm.tasks.hdm.hidden_dynamics import HiddenDynamics
 from hybrid_ssm.tasks.hdm.jacobian import squared_errors
-from hybrid_ssm.tasks.hdm.model import HDMDecoder
-from hybrid_ssm.tasks.hdm.parameters import HDMParameters, Part, Variances
+from hybrid_ssm.tasks.hdm.model import HDMModel
+from hybrid_ssm.tasks.hdm.parameters import Part, Variances
 from hybrid_ssm.tasks.hdm.phone_means import PhoneMeans
 from hybrid_ssm.tasks.hdm.recovery import deviations
 from hybrid_ssm.tasks.hdm.survivors import search
-from hybrid_ssm.training.system import Batch
+from hybrid_ssm.training.model import FromModel
+from hybrid_ssm.training.system import Batch, System
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,9 +26,10 @@ if TYPE_CHECKING:
 _SPEECH_NOISE, _TOKEN_NOISE = 100.0, 1e-5  # of the state, in Hz squared a frame
 
 
-class HDM(HDMDecoder):
-    """The hidden dynamic model of Togneri and Deng. A subclass calls `choose`, and learns."""
+class HDM(System):
+    """The hidden dynamic model of Togneri and Deng. A learner adds one other base."""
 
+    model_type = HDMModel
     needs = HDMDescription
     monitor = "observation_mse"
     figure_interval = 25
@@ -37,7 +37,17 @@ class HDM(HDMDecoder):
     # the model itself cannot yet tell the phones apart.
     blind_epochs = 20
 
-    def choose(
+    trained: HDMModel
+    phones = FromModel()
+    dynamics = FromModel()
+    observation = FromModel()
+    front_end = FromModel()
+    methods = FromModel()
+    invert = FromModel()
+    align = FromModel()
+    rank = FromModel()
+
+    def __init__(
         self,
         known: list[Part] | None,
         hidden: int,
@@ -45,9 +55,10 @@ class HDM(HDMDecoder):
         state_noise: float | None,
         observation_noise: float | None,
         variances: Variances | dict[str, Any],
+        patience: int,
     ) -> None:
-        """Check and keep the settings that all learners have."""
-        self.known, self.hidden, self.per_manner = set(known or ()), hidden, per_manner
+        super().__init__(patience)
+        self.known = set(known or ())
         self.state_noise, self.observation_noise = state_noise, observation_noise
         self.variances = Variances(**variances) if isinstance(variances, dict) else variances
         some = self.known < {"phi", "targets", "weights"}
@@ -57,27 +68,18 @@ class HDM(HDMDecoder):
             value = getattr(self, name)
             require(value is None or 0 < value < 1e30, name, "a variance above 0", value)
 
-    @property
-    def dynamics(self) -> TargetDirectedDynamics:
-        """The time constants and targets, a row for each of `phones`."""
-        return self.model.dynamics
-
-    @property
-    def observation(self) -> MLPObservation:
-        """The map from the hidden state to the features."""
-        return self.model.observation
-
-    def build(self, description: dict[str, Any]) -> None:
+    def build(self, description: HDMDescription) -> None:
         super().build(description)
-        self.model = HDMParameters(description, self.hidden, self.per_manner, self.known)
         self.phone_means = PhoneMeans(len(self.phones), description["channels"])
 
     def initialise(self, sample: list[Batch]) -> None:
         features, phones = ([batch[key][0] for batch in sample] for key in ("features", "phones"))
-        self.model.start(torch.cat(features), self.variances)
-        self.model.Q.fill_(self.state_noise or (_SPEECH_NOISE if self.front_end else _TOKEN_NOISE))
+        self.trained.start(torch.cat(features), self.variances)
+        self.trained.Q.fill_(
+            self.state_noise or (_SPEECH_NOISE if self.front_end else _TOKEN_NOISE)
+        )
         if self.observation_noise:
-            self.model.R.fill_(self.observation_noise)
+            self.trained.R.fill_(self.observation_noise)
         self.phone_means.fit(features, phones, [_said(batch, 0) for batch in sample])
 
     def unpack(self, batch: Batch) -> tuple[Frames, Tensor]:
@@ -91,7 +93,7 @@ class HDM(HDMDecoder):
                 phones[b, : len(y)] = self.phone_means.align(y, transcription)
         elif loose:
             part = Frames.read(frames.values[loose], frames.lengths[loose])
-            phones[loose] = search(self.model(), part, said).phones
+            phones[loose] = search(self.trained(), part, said).phones
         return frames, phones
 
     @staticmethod
@@ -102,7 +104,7 @@ class HDM(HDMDecoder):
     def fit_noise(self, squares: Tensor) -> None:
         """Set ``R`` from `squared_errors`, unless it is fixed."""
         if not self.observation_noise:
-            self.model.fit_noise(squares)
+            self.trained.fit_noise(squares)
 
     def training_scores(self, misfit: Tensor) -> dict[str, float]:
         """What every learner reports of an epoch, given the corpus's `misfit`."""
@@ -112,7 +114,7 @@ class HDM(HDMDecoder):
         return Averages("observation_mse", "phone_mean_mse", "log_likelihood")
 
     def assess(self, batch: Batch) -> None:
-        model, (frames, phones) = self.model(), self.unpack(batch)
+        model, (frames, phones) = self.trained(), self.unpack(batch)
         squares, values = self.misfit(model, frames, phones).sum((1, 2))
         plain = frames.values - self.phone_means.means[phones]
         likelihood = model.infer(frames, phones, smoothed=False).log_likelihood.sum()
@@ -127,7 +129,7 @@ class HDM(HDMDecoder):
         if stage == "val":
             return scores
         true = {name: np.array(value) for name, value in self.description["true"].items()}
-        phi, targets, z0 = (value.numpy(force=True) for value in self.model()[:3])
+        phi, targets, z0 = (value.numpy(force=True) for value in self.trained()[:3])
         align = not self.known & {"targets", "weights"}
         return scores | deviations(phi, targets, z0, true, align)
 
@@ -148,7 +150,7 @@ class HDM(HDMDecoder):
         length = int(batch["lengths"][0])
         first = {key: batch[key][:1, :length] for key in ("features", "phones")}
         frames, phones = self.unpack(batch | first | {"lengths": batch["lengths"][:1]})
-        track = self.track(frames, phones, "smoother")
+        track = self.trained.track(frames, phones, "smoother")
         targets = self.dynamics.targets[phones[0]].numpy(force=True)
         names = [self.phones[phone] for phone in phones[0].tolist()]
         curves = track.times, track.channels, track.means, track.stds

@@ -10,12 +10,12 @@ class NormalEquations : Sensitivity {
     const Array<double> normal = call.array<double>("normal"), // lower triangles
         gradient = call.array<double>("gradient");
     const Index begin = Index(call.number("begin")), end = begin + gradient.shape[2];
-    Matrix<double> gram{nodes, nodes}, pull{nodes}, rows{nodes, end};
+    Matrix<double> gram{nodes, nodes}, node_gradient{nodes}, rows{nodes, end};
     std::vector<Index> filled; // how far each of `rows` has been computed
 
     void add_frame(Index slab) {
         symmetric_add(gram, View<double>{}, C.t(), C);
-        multiply(pull, C.t(), residual);
+        multiply(node_gradient, C.t(), residual);
         filled.assign(nodes, begin);
         for (Index e = begin; e < end; ++e) {
             if (gain[e] == 0) continue;
@@ -26,7 +26,7 @@ class NormalEquations : Sensitivity {
             for (Index f = filled[r]; f <= e; ++f) row[f] = products[node[f]] * gain[f];
             filled[r] = e + 1;
             add_scaled(normal.at(slab, which, e - begin), gain[e], row + begin, e + 1 - begin);
-            gradient(slab, which, e - begin) += gain[e] * pull[r];
+            gradient(slab, which, e - begin) += gain[e] * node_gradient[r];
         }
     }
 

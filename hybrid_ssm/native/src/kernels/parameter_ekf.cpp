@@ -74,7 +74,7 @@ struct Block {
 };
 
 class ParameterFilter : Sensitivity {
-    const Array<const Index> members = call.array<const Index>("members");
+    const Array<const Index> layout = call.array<const Index>("layout");
     const Array<double> covariance = call.array<double>("covariance"),
                         innovations = call.array<double>("innovations");
     const Array<const double> Q = call.optional<const double>("Q"); // given if z is estimated too
@@ -167,12 +167,12 @@ class ParameterFilter : Sensitivity {
 public:
     explicit ParameterFilter(const Call& arguments)
         : Sensitivity(arguments), home(first_dynamic + dynamics, {-1, -1}) {
-        for (Index g = 0; g < members.shape[0]; ++g) {
+        for (Index g = 0; g < layout.shape[0]; ++g) {
             std::vector<double*> values;
             for (Index i = 0; i < lead; ++i) values.push_back(&z[i]);
-            for (Index e = 0; e < members.shape[1] && members(g, e) >= 0; ++e) {
-                home[members(g, e)] = {g, Index(values.size())};
-                values.push_back(parameters + members(g, e));
+            for (Index e = 0; e < layout.shape[1] && layout(g, e) >= 0; ++e) {
+                home[layout(g, e)] = {g, Index(values.size())};
+                values.push_back(parameters + layout(g, e));
             }
             blocks.emplace_back(std::move(values), nodes, m);
         }

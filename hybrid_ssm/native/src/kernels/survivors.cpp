@@ -21,7 +21,7 @@ class Search {
     const Index n = phi.shape[1], m = y.shape[2], width = n + n * n;
 
     NetworkBank<V> network{call, m};
-    DiagonalUpdate<V> sensor{n, m};
+    DiagonalUpdate<V> kalman{n, m};
     Gathered<V> decay{n}, target{n}, noise{m};
     Gaussian<V> prior{n}, posterior{n};
     Matrix<V> frame{m};
@@ -39,8 +39,8 @@ class Search {
         return best;
     }
 
-    // Choose the path into each node at frame t, with `left` frames to come.
-    void choose(Index t, Index left) {
+    // Select the path into each node at frame t, with `left` frames to come.
+    void select_survivors(Index t, Index left) {
         const Index ended = loop ? best_end() : 0;
         alive.clear();
         for (Index s = 0; s < nodes; ++s) {
@@ -76,9 +76,9 @@ class Search {
                 prior.cov(i, j) = decay[i] * decay[j] * earlier(n + i * n + j);
             prior.cov(i, i) += Q(i);
         }
-        if (noise.gather([&](int l) { return R.at(which(l)); })) sensor.set_noise(noise);
+        if (noise.gather([&](int l) { return R.at(which(l)); })) kalman.set_noise(noise);
         network.evaluate_chosen(which, prior.mean);
-        const V density = sensor.update(posterior, prior, frame, network.output, network.H);
+        const V density = kalman.update(posterior, prior, frame, network.output, network.H);
         for (int l = 0; l < used; ++l) {
             if (!std::isfinite(next_score[node[l]] += get(density, l))) throw Breakdown{b, t};
             scatter(&next_belief[node[l] * width], posterior.mean, l);
@@ -101,7 +101,7 @@ public:
 
         for (Index t = 0; t < length; ++t) {
             for (Index k = 0; k < m; ++k) frame[k] = splat<V>(y(b, t, k));
-            choose(t, length - 1 - t);
+            select_survivors(t, length - 1 - t);
             for (Index start = 0; start < Index(alive.size()); start += lanes<V>)
                 extend(b, t, start);
             score.swap(next_score), belief.swap(next_belief);

@@ -1,9 +1,8 @@
 """The hidden dynamic model, learned by an extended Kalman filter over its parameters."""
 
-from typing import Any
-
 from torch import Tensor
 
+from hybrid_ssm.data.hdm.description import HDMDescription
 from hybrid_ssm.settings import require
 from hybrid_ssm.tasks.hdm.jacobian import flatten, squared_errors, unflatten
 from hybrid_ssm.tasks.hdm.learners.parameter_ekf import Form, absorb, fade, group
@@ -12,9 +11,9 @@ from hybrid_ssm.tasks.hdm.system import HDM
 from hybrid_ssm.training.recursive import RecursiveSystem
 from hybrid_ssm.training.system import Batch
 
-# Tangents taken far from the answer are wrong, and a filter that trusts them never recovers. So the
-# first pass assumes this multiple of the data's variance as noise, and from one pass to the next
-# the noise falls by this factor at most.
+# Jacobians taken far from the answer are wrong, and a filter that trusts them never recovers. So
+# the first pass assumes this multiple of the data's variance as noise, and from one pass to the
+# next the noise falls by this factor at most.
 _CAUTION = 25.0
 
 
@@ -40,7 +39,7 @@ class HDMEKF(HDM, RecursiveSystem):
     alternative = "hdm_gauss_newton"
     blind_epochs = 5
     covariance: Tensor
-    members: Tensor
+    layout: Tensor
 
     def __init__(
         self,
@@ -55,50 +54,51 @@ class HDMEKF(HDM, RecursiveSystem):
         variances: Variances = Variances(),
         patience: int = 0,
     ) -> None:
-        super().__init__(patience)
-        self.choose(known, hidden, per_manner, state_noise, observation_noise, variances)
+        super().__init__(
+            known, hidden, per_manner, state_noise, observation_noise, variances, patience
+        )
         require(form in ("joint", "carried", "static"), "form", "joint, carried or static", form)
         require(not decoupled or form != "joint", "form", "carried or static if decoupled", form)
         require(0 < memory <= 1, "memory", "a share above 0", memory)
         self.form, self.decoupled, self.memory = form, decoupled, memory
 
-    def build(self, description: dict[str, Any]) -> None:
+    def build(self, description: HDMDescription) -> None:
         super().build(description)
-        members = group(self.model(), self.model.free(), self.decoupled)
-        self.register_buffer("members", members, persistent=False)
-        self.register_buffer("covariance", self.model.R.new_zeros(*members.shape, members.shape[1]))
+        layout = group(self.trained(), self.trained.free(), self.decoupled)
+        self.register_buffer("layout", layout, persistent=False)
+        self.register_buffer("covariance", self.trained.R.new_zeros(*layout.shape, layout.shape[1]))
 
     def initialise(self, sample: list[Batch]) -> None:
         super().initialise(sample)
         if not self.observation_noise:
-            self.model.R.mul_(_CAUTION)
-        spread = self.model.prior_spread[self.members] * (self.members >= 0)
+            self.trained.R.mul_(_CAUTION)
+        spread = self.trained.prior_spread[self.layout] * (self.layout >= 0)
         self.covariance.copy_(spread.square().diag_embed())
 
     def update(self, batch: Batch) -> dict[str, Tensor]:
-        model, (frames, phones) = self.model(), self.unpack(batch)
+        model, (frames, phones) = self.trained(), self.unpack(batch)
         *belief, innovations = absorb(
-            model, self.covariance, self.members, frames, phones, self.form
+            model, self.covariance, self.layout, frames, phones, self.form
         )
         self._believe(*belief)
         return {
             "innovations": squared_errors(model, frames, phones, innovations),
-            "misfit": self.misfit(self.model(), frames, phones),
+            "misfit": self.misfit(self.trained(), frames, phones),
         }
 
     def review(self, totals: dict[str, Tensor]) -> dict[str, float]:
         squares, counts = totals["innovations"]
-        least = self.model.R / _CAUTION
+        least = self.trained.R / _CAUTION
         self.fit_noise(totals["innovations"])
-        self.model.R.clamp_(min=least)
+        self.trained.R.clamp_(min=least)
         scores = {"innovation_mse": float(squares.sum() / counts.sum())}
         return self.training_scores(totals["misfit"]) | scores
 
     def reopen(self) -> None:
-        model, prior = self.model(), self.model.prior
-        mean, covariance = fade(flatten(model), self.covariance, self.members, prior, self.memory)
+        model, prior = self.trained(), self.trained.prior
+        mean, covariance = fade(flatten(model), self.covariance, self.layout, prior, self.memory)
         self._believe(prior.confine(model, mean), covariance)
 
     def _believe(self, parameters: Tensor, covariance: Tensor) -> None:
-        self.model.assign(unflatten(self.model(), parameters))
+        self.trained.assign(unflatten(self.trained(), parameters))
         self.covariance.copy_(covariance)

@@ -50,8 +50,9 @@ class HDMEM(HDM, EMSystem):
         variances: Variances = Variances(),
         patience: int = 0,
     ) -> None:
-        super().__init__(patience)
-        self.choose(known, hidden, per_manner, state_noise, observation_noise, variances)
+        super().__init__(
+            known, hidden, per_manner, state_noise, observation_noise, variances, patience
+        )
         require(anneal is None or 0 < anneal <= 1, "anneal", "a factor from 0 to 1", anneal)
         self.anneal = anneal
 
@@ -64,16 +65,16 @@ class HDMEM(HDM, EMSystem):
         parts = [self.unpack(batch) for batch in sample]
         frames = Frames.read(torch.cat([each.values for each, _ in parts], 1), None)
         phones = torch.cat([each for _, each in parts], 1)
-        states = torch.cat([self.model().trajectory(each) for _, each in parts], 1)
+        states = torch.cat([self.trained().trajectory(each) for _, each in parts], 1)
         for _ in range(_FIRST_STEPS):
-            model = self.model()
+            model = self.trained()
             errors = self._errors(model, frames, phones, states)
             equations = normal_equations(model, frames, phones, states=states)
-            self.model.assign(improve_networks(model, *equations, errors, self.model.prior))
+            self.trained.assign(improve_networks(model, *equations, errors, self.trained.prior))
             self.fit_noise(errors)
 
     def expect(self, batch: Batch) -> Statistics:
-        model, (frames, phones) = self.model(), self.unpack(batch)
+        model, (frames, phones) = self.trained(), self.unpack(batch)
         smoothed = model.infer(frames, phones, smoothed=True, lag_one=True)
         states = cubature_states(smoothed)
         statistics = {
@@ -89,17 +90,17 @@ class HDMEM(HDM, EMSystem):
         return statistics
 
     def maximise(self, statistics: Statistics) -> dict[str, float]:
-        model, prior = self.model(), self.model.prior
+        model, prior = self.trained(), self.trained.prior
         if "normal" in statistics:
             equations = statistics["normal"], statistics["gradient"]
             model = improve_networks(model, *equations, statistics["errors"], prior)
         mean, spread = (unflatten(model, part) for part in prior)
         model = maximise_dynamics(model, statistics["moments"], mean, spread)
-        self.model.assign(model)
-        Q = self.model.Q * self.anneal if self.anneal else model.Q
-        self.model.Q.copy_(Q.clamp(min=_LEAST_NOISE))
+        self.trained.assign(model)
+        Q = self.trained.Q * self.anneal if self.anneal else model.Q
+        self.trained.Q.copy_(Q.clamp(min=_LEAST_NOISE))
         self.fit_noise(statistics["errors"])
-        noise = {"state_noise": float(torch.mean(self.model.Q))}
+        noise = {"state_noise": float(torch.mean(self.trained.Q))}
         return self.training_scores(statistics["misfit"]) | noise
 
     @staticmethod

@@ -31,7 +31,12 @@ def maximise_dynamics(
 ) -> HiddenDynamics:
     """The model with the best ``phi``, targets and ``Q`` for the `moments`.
 
-    ``mean`` and ``spread`` hold the prior; a value of no spread stays at its mean.
+    For each phone and axis it minimises, in ``phi`` and in ``T`` by turns, the expectation of::
+
+        sum (b - T - phi (a - T))^2 / Q + ((phi - phi0) / s_phi)^2 + ((T - T0) / s_T)^2
+
+    That is the M-step of Togneri and Deng (2003) with a prior, whose ``phi0, T0`` are in ``mean``
+    and whose ``s`` are in ``spread``. A value of no spread stays at its mean.
     """
     count, a, b, aa, ab, bb = sums / model.Q
     home, phi_variance, target_variance = mean.targets - model.z0, spread.phi**2, spread.targets**2
@@ -56,7 +61,7 @@ def maximise_dynamics(
 def cubature_states(smoothed: Posterior) -> Tensor:
     """``(B, T, n)``: one of the ``2 n`` cubature points of each frame's belief, taken in turn.
 
-    A network fitted to these meets the state's uncertainty, which the means alone would hide.
+    A network fitted to these allows for the state's uncertainty, which the means alone would hide.
     """
     T, n = smoothed.means.shape[1:]
     turn = torch.arange(T, device=smoothed.means.device)

@@ -1,9 +1,8 @@
 """The hidden dynamic model, learned by Levenberg-Marquardt on the observations it generates."""
 
-from typing import Any
-
 from torch import Tensor
 
+from hybrid_ssm.data.hdm.description import HDMDescription
 from hybrid_ssm.inference.gaussian import LOG_TWO_PI
 from hybrid_ssm.settings import require
 from hybrid_ssm.tasks.hdm.jacobian import flatten, unflatten
@@ -49,23 +48,24 @@ class HDMGaussNewton(HDM, EMSystem):
         variances: Variances = Variances(),
         patience: int = 0,
     ) -> None:
-        super().__init__(patience)
-        self.choose(known, hidden, per_manner, state_noise, observation_noise, variances)
+        super().__init__(
+            known, hidden, per_manner, state_noise, observation_noise, variances, patience
+        )
         require(tolerance >= 0, "tolerance", "0 or more", tolerance)
         self.tolerance = tolerance
 
-    def build(self, description: dict[str, Any]) -> None:
+    def build(self, description: HDMDescription) -> None:
         super().build(description)
-        self.register_buffer("trial", flatten(self.model()))
+        self.register_buffer("trial", flatten(self.trained()))
         self.register_buffer("promise", self.trial.new_zeros(()))
         self.register_buffer("damping", self.trial.new_tensor(_FIRST_DAMPING))
 
     def initialise(self, sample: list[Batch]) -> None:
         super().initialise(sample)
-        self.trial.copy_(flatten(self.model()))
+        self.trial.copy_(flatten(self.trained()))
 
     def expect(self, batch: Batch) -> Statistics:
-        model, (frames, phones) = self.model(), self.unpack(batch)
+        model, (frames, phones) = self.trained(), self.unpack(batch)
         trial = unflatten(model, self.trial)
         normal, gradient = normal_equations(
             trial, frames, phones, weights="weights" not in self.known
@@ -83,10 +83,10 @@ class HDMGaussNewton(HDM, EMSystem):
         }
 
     def log_prior(self) -> Tensor:
-        return -self.model.prior.distance(flatten(self.model())).square().sum() / 2
+        return -self.trained.prior.distance(flatten(self.trained())).square().sum() / 2
 
     def maximise(self, statistics: Statistics) -> dict[str, float]:
-        model, prior = self.model(), self.model.prior
+        model, prior = self.trained(), self.trained.prior
         before, after = statistics["misfit"], statistics["trial_misfit"]
         trial_prior = -prior.distance(self.trial).square().sum() / 2
         gain = float(((before[0] - after[0]) / model.R).sum() / 2 + trial_prior - self.log_prior())
@@ -97,16 +97,16 @@ class HDMGaussNewton(HDM, EMSystem):
             self.damping.copy_((4 * self.damping + 1).clamp(max=_MOST_DAMPING))
             return self.training_scores(before)
         if self.promise:
-            # Nielsen's rule: the closer a step came to its promise, the less the next is damped.
+            # Nielsen (1999): the closer a step came to its promise, the less the next is damped.
             self.damping *= max(0.2, 1 - (2 * min(gain / float(self.promise), 1) - 1) ** 3)
 
-        self.model.assign(unflatten(model, self.trial))
+        self.trained.assign(unflatten(model, self.trial))
         normal, gradient = assemble(model, statistics["normal"], statistics["gradient"])
         step, promise = damped_step(normal, gradient, self.trial, prior, self.damping)
         self.trial.copy_(prior.confine(model, self.trial + step))
-        noise = self.model.R.clone()
+        noise = self.trained.R.clone()
         self.fit_noise(after)
-        self.damping *= (noise / self.model.R).log().mean().exp()  # as the equations will grow
+        self.damping *= (noise / self.trained.R).log().mean().exp()  # as the equations will grow
         self.promise.copy_(promise)
         provisional = statistics["unaligned"] and self.current_epoch < self.blind_epochs
         if promise < self.tolerance * statistics["frames"] and not provisional:

@@ -61,12 +61,12 @@ def assemble(model: HiddenDynamics, normal: Tensor, gradient: Tensor) -> tuple[T
     """Each network's `normal_equations` as one system, ``(N, N)`` and ``(N,)``."""
     N, shared = len(flatten(model)), 2 * model.phi.numel()
     own = normal.shape[1] - shared  # none if the weights were left out
-    whole, pull = normal.new_zeros(N, N), normal.new_zeros(N)
+    whole, total = normal.new_zeros(N, N), normal.new_zeros(N)
     for k in range(len(normal)):
         index = torch.cat([torch.arange(k * own, (k + 1) * own), torch.arange(N - shared, N)])
         whole[index[:, None], index] += normal[k]
-        pull[index] += gradient[k]
-    return whole, pull
+        total[index] += gradient[k]
+    return whole, total
 
 
 def damped_step(
@@ -74,7 +74,12 @@ def damped_step(
 ) -> tuple[Tensor, Tensor]:
     """The Levenberg-Marquardt step ``(..., N)`` up the posterior, and the gain that it promises.
 
-    The damping is in units of each parameter's prior precision. Fixed parameters do not move.
+    In units of the prior's spreads ``S``, with ``d`` the distance from its mean (Marquardt 1963)::
+
+        (S normal S + (1 + damping) I) move = b        b = S gradient - d
+        gain = move' (b + damping move) / 2
+
+    Fixed parameters have no spread, and do not move.
     """
     A = normal * prior.spread[..., :, None] * prior.spread[..., None, :]
     b = gradient * prior.spread - prior.distance(parameters)

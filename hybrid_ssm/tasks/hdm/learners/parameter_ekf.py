@@ -1,6 +1,6 @@
 """Extended Kalman filters whose state is a hidden dynamic model's parameters.
 
-The covariance is block-diagonal, ``(G, w, w)``. ``members (G, w)`` says which parameters each
+The covariance is block-diagonal, ``(G, w, w)``. ``layout (G, w)`` says which parameters each
 block holds, and ends in -1 where a block is narrower than the widest. The full filter has one.
 """
 
@@ -26,7 +26,7 @@ _FAILURE = "the parameters or their covariance broke down"
 
 
 def group(model: HiddenDynamics, free: Tensor, decoupled: bool) -> Tensor:
-    """``members`` for the ``free (N,)`` parameters: one block, or one for each unit and phone."""
+    """``layout`` for the ``free (N,)`` parameters: one block, or one for each unit and phone."""
     indices = free.nonzero()[:, 0]
     if not decoupled:
         return indices[None]
@@ -41,7 +41,7 @@ def group(model: HiddenDynamics, free: Tensor, decoupled: bool) -> Tensor:
 def absorb(
     model: HiddenDynamics,
     covariance: Tensor,
-    members: Tensor,
+    layout: Tensor,
     frames: Frames,
     phones: Tensor,
     form: Form,
@@ -59,7 +59,7 @@ def absorb(
             _FAILURE,
             parameters=parameters,
             covariance=covariance,
-            members=members,
+            layout=layout,
             innovations=innovations,
             Q=model.Q if form == "joint" else None,
             carried=form == "carried",
@@ -68,9 +68,9 @@ def absorb(
         )
         return parameters, covariance, innovations
 
-    n, used = len(model.z0), members >= 0
+    n, used = len(model.z0), layout >= 0
     lead = n if form == "joint" else 0  # the state's rows, which come first
-    limits = Prior(parameters, torch.zeros_like(parameters).index_fill(0, members[used], 1))
+    limits = Prior(parameters, torch.zeros_like(parameters).index_fill(0, layout[used], 1))
     for b, length in enumerate(frames.lengths.tolist()):
         P = torch.nn.functional.pad(covariance, (lead, 0, lead, 0))
         z, gains = model.z0[None], parameters.new_zeros(1, len(model.phi), 2, n)
@@ -78,15 +78,15 @@ def absorb(
             phone, y = phones[b, t : t + 1], frames.values[b, t]
             z, gains = jacobian.step(model, phone, z, gains * (form == "carried"))
             if lead:
-                P = _predict(model, P, members, phone, gains)
-            output, H = _observe(model, members, phone, z, gains, joint=bool(lead))
+                P = _predict(model, P, layout, phone, gains)
+            output, H = _observe(model, layout, phone, z, gains, joint=bool(lead))
             innovations[b, t] = y - output
             R = model.R[model.network_of[phone[0]]]
             change, P = _update(P, H, innovations[b, t], R)
             if not change.isfinite().all():
                 raise NumericalError(f"sequence {b}, frame {t}: {_FAILURE}")
             z = z + change[:, :n] if lead else z
-            parameters = parameters.index_add(0, members[used], change[:, lead:][used])
+            parameters = parameters.index_add(0, layout[used], change[:, lead:][used])
             parameters = limits.confine(model, parameters)
             model = jacobian.unflatten(model, parameters)
         covariance = P[:, lead:, lead:]
@@ -94,30 +94,32 @@ def absorb(
 
 
 def fade(
-    parameters: Tensor, covariance: Tensor, members: Tensor, prior: Prior, kept: float
+    parameters: Tensor, covariance: Tensor, layout: Tensor, prior: Prior, kept: float
 ) -> tuple[Tensor, Tensor]:
     """The belief that has ``kept`` of the information that the data gave, and all of the prior's.
 
     That is the normalised product of the belief to the power ``kept`` and the prior to the rest.
+    In units of the prior's spreads, with ``d`` the mean's distance from the prior's::
+
+        C_new^-1 = kept C^-1 + (1 - kept) I        d_new = d - (1 - kept) C_new d
     """
-    used = members >= 0
-    spread = prior.spread[members].where(used, 0)
+    used = layout >= 0
+    spread = prior.spread[layout].where(used, 0)
     scale = spread[:, :, None] * spread[:, None, :]
-    # In units of the prior's spreads, the new precision is kept / C + (1 - kept).
     C = torch.where(scale > 0, covariance / scale, 0)
     faded = symmetrize(torch.linalg.solve(kept * eye_like(C) + (1 - kept) * C, C))
-    pull = -(1 - kept) * matvec(faded, prior.distance(parameters)[members]) * spread
-    return parameters.index_add(0, members[used], pull[used]), faded * scale
+    shift = -(1 - kept) * matvec(faded, prior.distance(parameters)[layout]) * spread
+    return parameters.index_add(0, layout[used], shift[used]), faded * scale
 
 
 def _predict(
-    model: HiddenDynamics, P: Tensor, members: Tensor, phone: Tensor, gains: Tensor
+    model: HiddenDynamics, P: Tensor, layout: Tensor, phone: Tensor, gains: Tensor
 ) -> Tensor:
     """``F P F' + Q`` for the joint filter, whose ``F`` differs from ``I`` in the state's rows."""
     n = len(model.z0)
     by_dynamics = (eye_like(model.z0)[:, None, None] * gains).flatten(1)
     weights = model.network.first.numel() + model.network.second.numel()
-    by_parameters = torch.nn.functional.pad(by_dynamics, (weights, 0))[:, members[0]]
+    by_parameters = torch.nn.functional.pad(by_dynamics, (weights, 0))[:, layout[0]]
     F = torch.cat([model.phi[phone[0]].diag_embed(), by_parameters], 1)
     P = torch.cat([F @ P, P[:, n:]], 1)
     P = torch.cat([P @ F.T, P[:, :, n:]], 2)
@@ -126,20 +128,26 @@ def _predict(
 
 
 def _observe(
-    model: HiddenDynamics, members: Tensor, phone: Tensor, z: Tensor, gains: Tensor, joint: bool
+    model: HiddenDynamics, layout: Tensor, phone: Tensor, z: Tensor, gains: Tensor, joint: bool
 ) -> tuple[Tensor, Tensor]:
     """The output ``(m,)``, and its derivatives ``(G, m, w)`` in each block."""
     parts = jacobian.linearise(model, phone, z, gains * (not joint))
     output, by_state, by_own, by_dynamics = (part[0] for part in parts)
     by_weights = by_own.new_zeros(len(by_own), len(model.R), by_own.shape[1])
     by_weights[:, model.network_of[phone[0]]] = by_own
-    H = torch.cat([by_weights.flatten(1), by_dynamics], 1)[:, members] * (members >= 0)
+    H = torch.cat([by_weights.flatten(1), by_dynamics], 1)[:, layout] * (layout >= 0)
     H = H.transpose(0, 1)
     return output, torch.cat([by_state[None], H], 2) if joint else H
 
 
 def _update(P: Tensor, H: Tensor, innovation: Tensor, R: Tensor) -> tuple[Tensor, Tensor]:
-    """The change ``(G, w)`` in the means, and the new ``P``. The blocks share one innovation."""
+    """The change ``(G, w)`` in the means, and the new ``P``. The blocks share one innovation.
+
+    The decoupled EKF of Puskorius and Feldkamp (1991), which with one block is the usual one::
+
+        L L' = R + sum_g H_g P_g H_g'        W_g = L^-1 H_g P_g
+        change_g = W_g' L^-1 innovation      P_g <- P_g - W_g' W_g
+    """
     seen = ~innovation.isnan()
     H = H * seen[:, None]
     HP = H @ P

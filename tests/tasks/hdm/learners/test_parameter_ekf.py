@@ -14,8 +14,8 @@ VARIANCE = 0.003
 
 
 def start(model, free=(1, 1, 1, 1), decoupled=False, variance=VARIANCE):
-    members = group(model, arrange(model, *free) > 0, decoupled)
-    return (variance * (members >= 0).double()).diag_embed(), members
+    layout = group(model, arrange(model, *free) > 0, decoupled)
+    return (variance * (layout >= 0).double()).diag_embed(), layout
 
 
 def textbook_update(x, P, H, innovation, R):
@@ -54,8 +54,8 @@ def test_the_joint_filter_is_the_textbook_ekf_of_the_augmented_state(backend):
 def test_static_derivatives_treat_the_last_state_as_given(backend, decoupled):
     model, frames, phones = random_case(lengths=(8,))
     theta, z = flatten(model), model.z0
-    covariance, members = start(model, decoupled=decoupled)
-    blocks = [row[row >= 0] for row in members]
+    covariance, layout = start(model, decoupled=decoupled)
+    blocks = [row[row >= 0] for row in layout]
     P, kept = VARIANCE * torch.eye(len(theta)).double(), torch.zeros(len(theta), len(theta))
     for block in blocks:
         kept[block[:, None], block] = 1
@@ -69,7 +69,7 @@ def test_static_derivatives_treat_the_last_state_as_given(backend, decoupled):
         theta, P = textbook_update(theta, P, jacobian(h, theta), frame - h(theta), R)
         P = P * kept
 
-    mean, covariance, _ = absorb(model, covariance, members, frames, phones, "static", backend)
+    mean, covariance, _ = absorb(model, covariance, layout, frames, phones, "static", backend)
     assert len(blocks) == (2 * (3 + 3) + 3 if decoupled else 1)
     assert_close(mean, theta, rtol=0, atol=1e-10)
     for block, found in zip(blocks, covariance, strict=True):
@@ -131,8 +131,8 @@ def test_a_breakdown_names_its_frame(backend):
 
 def test_fading_mixes_the_information_of_belief_and_prior():
     root, (mean, centre, spread) = torch.randn(4, 4).double(), torch.rand(3, 4).double() + 0.5
-    P, members = root @ root.T, torch.tensor([[0, 1, 2, 3]])
-    faded_mean, faded = fade(mean, P[None], members, Prior(centre, spread), 0.3)
+    P, layout = root @ root.T, torch.tensor([[0, 1, 2, 3]])
+    faded_mean, faded = fade(mean, P[None], layout, Prior(centre, spread), 0.3)
     precision = 0.3 * P.inverse() + 0.7 * spread.pow(-2).diag()
     assert_close(faded[0].inverse(), precision)
     assert_close(precision @ faded_mean, 0.3 * P.inverse() @ mean + 0.7 * centre / spread**2)
