@@ -20,8 +20,8 @@ from hybrid_ssm.evaluation.plots import save_figure
 from hybrid_ssm.inference.markov.modulated import MarkovModulated, modulated_smoother
 from hybrid_ssm.inference.markov.noisy_chain import chain_filter
 from hybrid_ssm.tasks.coding.message import Message
+from hybrid_ssm.tasks.coding.model import DECODERS, Coder
 from hybrid_ssm.tasks.coding.quality import SpeechQuality
-from hybrid_ssm.tasks.coding.system import DECODERS, Codec
 
 NOISES = [0.25, 0.5, 1.0, 2.0, 4.0]
 TITLES = {"dpcm": "DPCM", "celp": "CELP", "vocoder": "Vocoder"}
@@ -32,10 +32,12 @@ class Trial:
     """A coder with its test utterances, encoded once."""
 
     def __init__(self, checkpoint: Path, seeds: int, caution: float | None = None) -> None:
-        self.codec: Codec = hs.load(checkpoint)
+        system = hs.load(checkpoint)
+        self.codec: Coder = system.trained
+        self.codec.name = system.name
         if caution is not None:
             self.codec.caution = caution
-        data = AudioDataModule(**self.codec.data["settings"] | {"root": self.codec.data["root"]})
+        data = AudioDataModule(**system.data["settings"] | {"root": system.data["root"]})
         self.originals = [item["features"] for item in data.splits["test"]]
         self.sent = [self.codec.encode((samples, self.codec.rate)) for samples in self.originals]
         self.clean = [self.codec.decode(message, "filter") for message in self.sent]
@@ -111,7 +113,7 @@ def _cases(trial: Trial) -> list[tuple[str, Callable[[Message], np.ndarray], tup
     return cases + [(f"channel noise 1, {name}", run, (1, 0)) for name, run in receivers.items()]
 
 
-def _soft_plug_in(codec: Codec, message: Message) -> np.ndarray:
+def _soft_plug_in(codec: Coder, message: Message) -> np.ndarray:
     """DPCM's other conventional decoder: the predictors averaged by their probabilities."""
     probs = chain_filter(codec.bank.chain(message.channel_noise), message.levels[None])[0]
     predictors = (probs @ codec.bank.predictors).flip(1).numpy()

@@ -9,12 +9,12 @@ MOVED = {
     "data.mocha": "data.ema.datamodule",
     "systems": None,  # a package that held only the following
     "systems.base": "training.system",
-    "systems.celp": "tasks.coding.celp",
+    "systems.celp": "tasks.coding.system",
     "systems.cepstral": "tasks.robust_asr.cepstral",
     "systems.checkpoint": "training.checkpoint",
     "systems.codec": "tasks.coding.system",
     "systems.digit_recognizer": "tasks.robust_asr.recognition.system",
-    "systems.dpcm": "tasks.coding.dpcm",
+    "systems.dpcm": "tasks.coding.system",
     "systems.em": "training.em",
     "systems.enhancer": "tasks.robust_asr.enhancement.system",
     "systems.hdm": "tasks.hdm.system",
@@ -29,7 +29,7 @@ MOVED = {
     "systems.phone_jmls": "tasks.inversion.jmls.phone_system",
     "systems.recursive": "training.recursive",
     "systems.stream": "tasks.inversion.hybrid.stream",
-    "systems.vocoder": "tasks.coding.vocoder",
+    "systems.vocoder": "tasks.coding.system",
 }
 
 

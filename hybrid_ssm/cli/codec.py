@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from hybrid_ssm.cli.files import Outputs
+from hybrid_ssm.cli.files import Outputs, add_audio_channel, apply_audio_channel
 from hybrid_ssm.cli.main import command_parser
 from hybrid_ssm.errors import InputError, naming
 
@@ -27,18 +27,19 @@ def main(arguments: list[str]) -> None:
     import torch
 
     from hybrid_ssm.formats.audio.reader import read_audio, read_original, write_audio
+    from hybrid_ssm.tasks.coding.model import Coder
     from hybrid_ssm.tasks.coding.quality import SpeechQuality
-    from hybrid_ssm.tasks.coding.system import Codec
-    from hybrid_ssm.training.checkpoint import load
+    from hybrid_ssm.training.checkpoint import load_model
 
-    codec = load(options.checkpoint)
-    if not isinstance(codec, Codec):
+    codec = load_model(options.checkpoint)
+    if not isinstance(codec, Coder):
         raise InputError(f"{options.checkpoint}: a {codec.name} model does not code speech")
+    apply_audio_channel(codec, options)
     switches = {name: True for name in ("viterbi", "mean_only") if getattr(options, name)}
     for name in switches.keys() - codec.options:
         raise InputError(f"--{name.replace('_', '-')}: not an option of a {codec.name} model")
 
-    source, source_rate = read_original(options.audio)
+    source, source_rate = read_original(options.audio, codec.audio_channel)
     rate = round(source_rate)
     # Audio that is shorter than one sample at the coder's rate would vanish.
     padded = np.pad(source, (0, max(0, 2 * rate // codec.rate - len(source))), "edge")
@@ -78,6 +79,7 @@ def _parser() -> argparse.ArgumentParser:
         "--out", type=Path, metavar="FILE.wav", help="the decoded audio, at the input's rate"
     )
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier output")
+    add_audio_channel(parser)
 
     channel = parser.add_argument_group("channel")
     channel.add_argument(

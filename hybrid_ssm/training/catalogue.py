@@ -17,9 +17,9 @@ ENTRY_POINT = "hybrid_ssm.systems"
 
 SHIPPED = {
     "system": {
-        "celp": "tasks.coding.celp.CELP",
+        "celp": "tasks.coding.system.CELP",
         "digit_recognizer": "tasks.robust_asr.recognition.system.DigitRecognizer",
-        "dpcm": "tasks.coding.dpcm.DPCM",
+        "dpcm": "tasks.coding.system.DPCM",
         "enhancer": "tasks.robust_asr.enhancement.system.Enhancer",
         "hdm_ekf": "tasks.hdm.learners.ekf.HDMEKF",
         "hdm_em": "tasks.hdm.learners.em.HDMEM",
@@ -28,7 +28,7 @@ SHIPPED = {
         "jmls": "tasks.inversion.jmls.system.JMLS",
         "lds": "tasks.lds.system.LDS",
         "phone_jmls": "tasks.inversion.jmls.phone_system.PhoneJMLS",
-        "vocoder": "tasks.coding.vocoder.Vocoder",
+        "vocoder": "tasks.coding.system.Vocoder",
     },
     "datamodule": {
         "audio": "data.audio.datamodule.AudioDataModule",
@@ -39,9 +39,17 @@ SHIPPED = {
     },
     # Each system's ``model_type``, for the commands that must not wait for Lightning.
     "model": {
+        "celp": "tasks.coding.celp.CELPCoder",
+        "digit_recognizer": "tasks.robust_asr.recognition.model.RecognizerModel",
+        "dpcm": "tasks.coding.dpcm.DPCMCoder",
+        "enhancer": "tasks.robust_asr.enhancement.model.EnhancerModel",
+        "hdm_ekf": "tasks.hdm.model.HDMModel",
+        "hdm_em": "tasks.hdm.model.HDMModel",
+        "hdm_gauss_newton": "tasks.hdm.model.HDMModel",
         "hybrid": "tasks.inversion.hybrid.model.HybridModel",
         "jmls": "tasks.inversion.jmls.model.JMLSModel",
         "phone_jmls": "tasks.inversion.jmls.phone_model.PhoneModel",
+        "vocoder": "tasks.coding.vocoder.PulseCoder",
     },
 }
 

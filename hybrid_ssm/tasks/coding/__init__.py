@@ -2,6 +2,4 @@
 
 from hybrid_ssm.lazy import exports
 
-__all__, __getattr__ = exports(
-    __name__, {"celp": ["CELP"], "dpcm": ["DPCM"], "vocoder": ["Vocoder"]}
-)
+__all__, __getattr__ = exports(__name__, {"system": ["CELP", "DPCM", "Vocoder"]})

@@ -2,69 +2,50 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from hybrid_ssm.data.audio.description import AudioDescription
 from hybrid_ssm.inference.markov.hmm import forward_backward, viterbi
 from hybrid_ssm.inference.markov.noisy_chain import chain_filter, log_emissions
+from hybrid_ssm.learning.em import Statistics
 from hybrid_ssm.settings import require
 from hybrid_ssm.tasks.coding.codebook import Choices, Codebook
 from hybrid_ssm.tasks.coding.message import Message, in_pieces
+from hybrid_ssm.tasks.coding.model import Coder, Speech
 from hybrid_ssm.tasks.coding.pitch import HIGHEST, LOWEST
-from hybrid_ssm.tasks.coding.system import Codec, Speech
-from hybrid_ssm.training.em import Statistics
-from hybrid_ssm.training.system import Batch
 
 _HARMLESS = 0.01  # noise that never moves an index halfway to the next
 
 
-class CELP(Codec):
-    """Sends a codeword's index for each subframe, and its gain and pitch on the side.
+class CELPCoder(Coder):
+    """The encoder and the decoders of `CELP`, with its settings."""
 
-    Args:
-        modes: the number of predictors.
-        order: the samples that each looks back.
-        frame: the seconds for which the encoder keeps a predictor.
-        floor: white noise under each frame's spectrum, as a share of its power. More of it costs
-            prediction gain, and makes a wrong mode do less harm.
-        subframes: the codewords in a frame.
-        codewords: the size of the codebook.
-        weighting: 1 searches for the best SNR; less moves the error under the formants.
-        caution: how far the encoder shuns changes of mode that a noisy channel makes costly.
-        channel_noise: on the modes' levels, in validation and test.
-    """
-
-    name = "celp"
     options = ("viterbi",)
 
     def __init__(
         self,
-        modes: int = 16,
-        order: int = 10,
+        description: AudioDescription,
+        modes: int,
+        order: int,
+        floor: float,
+        caution: float,
+        subframes: int,
+        codewords: int,
+        weighting: float,
         frame: float = 0.01,
-        floor: float = 1e-4,
-        subframes: int = 2,
-        codewords: int = 128,
-        weighting: float = 0.8,
-        caution: float = 1.0,
-        channel_noise: float = 1.0,
     ) -> None:
-        super().__init__(modes, order, frame, floor, caution, channel_noise)
-        require(subframes >= 1, "subframes", "1 or more", subframes)
-        require(1 <= codewords <= 4096, "codewords", "1 to 4,096", codewords)
-        require(0 <= weighting <= 1, "weighting", "0 to 1", weighting)
-        self.subframes, self.codewords, self.weighting = subframes, codewords, weighting
-
-    def build(self, description: dict[str, Any]) -> None:
-        super().build(description)
-        size, rest = divmod(self.hop, self.subframes)
-        require(not rest, "subframes", f"a divisor of a frame's {self.hop} samples", self.subframes)
+        super().__init__(description, modes, order, frame, floor, caution)
+        self.subframes, self.codewords = subframes, codewords
+        size, rest = divmod(self.hop, subframes)
+        require(not rest, "subframes", f"a divisor of a frame's {self.hop} samples", subframes)
         delays = range(int(self.rate / HIGHEST), int(self.rate / LOWEST) + 1)
-        self.codebook = Codebook(self.codewords, size, delays, self.weighting)
+        self.codebook = Codebook(codewords, size, delays, weighting)
 
-    def initialise(self, sample: list[Batch]) -> None:
-        super().initialise(sample)
+    def initialise(self, recordings: list[np.ndarray]) -> None:
+        super().initialise(recordings)
         self.codebook.initialise(torch.initial_seed())
 
     def describe_excitation(

@@ -102,25 +102,30 @@ class Codebook(nn.Module):
         weights = chosen.gains / (chosen.targets.square().sum(1) + _TINY)
         cells = words * len(H) + modes
         uses = H.new_zeros(self.M * len(H)).index_add_(0, cells, weights * chosen.gains)
-        pulls = H.new_zeros(self.M * len(H), self.N)
-        pulls.index_add_(0, cells, weights[:, None] * chosen.targets)
+        targets = H.new_zeros(self.M * len(H), self.N)
+        targets.index_add_(0, cells, weights[:, None] * chosen.targets)
         sent = chosen.gains[1:] != 0
         return {
             "codeword_uses": uses.view(self.M, len(H)),
-            "codeword_pulls": pulls.view(self.M, -1) @ H.flatten(0, 1),
+            "codeword_targets": targets.view(self.M, -1) @ H.flatten(0, 1),
             "codeword_pairs": markov.count_pairs(words[:-1][sent], words[1:][sent], self.M),
         }
 
     def maximise(self, statistics: Statistics, predictors: Tensor) -> None:
         """Move each codeword to where it best serves the subframes that chose it.
 
+        With each such subframe's weighted filter ``H``, ``gain``, target ``x`` and ``w = 1 / x'x``,
+        the new codeword ``c`` solves the normal equations, and is then scaled to unit norm::
+
+            (sum w gain^2 H'H + inertia I) c = sum w gain H'x + inertia c_old
+
         ``predictors`` are those of the search.
         """
         H = self._responses(predictors)[0]
         gram = torch.einsum("mk,kij->mij", statistics["codeword_uses"], H.mT @ H)
         gram = gram + _INERTIA * torch.eye(self.N).to(H)
-        pulls = statistics["codeword_pulls"] + _INERTIA * self.vectors
-        self.vectors = nn.functional.normalize(torch.linalg.solve(gram, pulls[..., None])[..., 0])
+        targets = statistics["codeword_targets"] + _INERTIA * self.vectors
+        self.vectors = nn.functional.normalize(torch.linalg.solve(gram, targets[..., None])[..., 0])
         # Few pairs are seen often, so each row is shrunk toward the codewords' overall shares.
         pairs = statistics["codeword_pairs"]
         shares = markov.probabilities(pairs.sum(0), 1)

@@ -5,44 +5,31 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hybrid_ssm.data.audio.description import AudioDescription
 from hybrid_ssm.inference.linear.kalman import kalman_filter, kalman_smoother
 from hybrid_ssm.inference.models import LinearGaussian
-from hybrid_ssm.settings import require
+from hybrid_ssm.learning.em import Statistics
 from hybrid_ssm.tasks.coding.message import Message, in_pieces
+from hybrid_ssm.tasks.coding.model import Coder, Speech
 from hybrid_ssm.tasks.coding.predictors import toeplitz, yule_walker
-from hybrid_ssm.tasks.coding.system import Codec, Speech
-from hybrid_ssm.training.em import Statistics
 
 
-class DPCM(Codec):
-    """Sends each frame's prediction error at unit power, and its gain on the side.
+class DPCMCoder(Coder):
+    """The encoder and the decoders of `DPCM`, with its settings."""
 
-    Args:
-        modes: the number of predictors.
-        order: the samples that each looks back.
-        frame: the seconds for which the encoder keeps a predictor.
-        floor: white noise under each frame's spectrum, as a share of its power. More of it costs
-            prediction gain, and makes a wrong mode do less harm.
-        excitation_order: of the autoregression by which a Kalman filter cleans a noisy excitation.
-        caution: how far the encoder shuns changes of mode that a noisy channel makes costly.
-        channel_noise: on the modes' levels, in validation and test.
-    """
-
-    name = "dpcm"
     correlation: Tensor
 
     def __init__(
         self,
-        modes: int = 16,
-        order: int = 10,
+        description: AudioDescription,
+        modes: int,
+        order: int,
+        floor: float,
+        caution: float,
+        excitation_order: int,
         frame: float = 0.01,
-        floor: float = 1e-4,
-        excitation_order: int = 2,
-        caution: float = 1.0,
-        channel_noise: float = 1.0,
     ) -> None:
-        super().__init__(modes, order, frame, floor, caution, channel_noise)
-        require(1 <= excitation_order <= 32, "excitation_order", "1 to 32", excitation_order)
+        super().__init__(description, modes, order, frame, floor, caution)
         self.register_buffer("correlation", torch.eye(excitation_order + 1, dtype=torch.float64)[0])
 
     def describe_excitation(

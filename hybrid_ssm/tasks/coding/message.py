@@ -30,6 +30,7 @@ class Message:
         side: the gains and the pitch, which arrive intact.
         offset: the mean of the samples.
         peak: their greatest distance from it.
+        passes: how often it has been sent `through` the channels.
     """
 
     levels: Tensor
@@ -39,23 +40,28 @@ class Message:
     peak: float
     channel_noise: float = 0.0
     excitation_noise: float = 0.0
+    passes: int = 0
 
     def through(
         self, channel_noise: float, excitation_noise: float = 0.0, seed: int = 0
     ) -> "Message":
-        """The message after white Gaussian noise of these standard deviations has been added."""
+        """The message after white Gaussian noise of these standard deviations has been added.
+
+        The draws depend on ``seed``, and are independent of those of its earlier passes.
+        """
         require_noise("channel_noise", channel_noise)
         require_noise("excitation_noise", excitation_noise)
         require(seed >= 0, "seed", "0 or more", seed)
         allowed = len(self.excitation) > 0 or excitation_noise == 0
         require(allowed, "excitation_noise", "0, as a vocoder sends none", excitation_noise)
-        first, second = np.random.default_rng(seed).spawn(2)
+        first, second = np.random.default_rng(seed).spawn(2 * self.passes + 2)[-2:]
         return replace(
             self,
             levels=_noisy(self.levels, channel_noise, first),
             excitation=_noisy(self.excitation, excitation_noise, second),
             channel_noise=float(np.hypot(self.channel_noise, channel_noise)),
             excitation_noise=float(np.hypot(self.excitation_noise, excitation_noise)),
+            passes=self.passes + 1,
         )
 
 

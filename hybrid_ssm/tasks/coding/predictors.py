@@ -1,4 +1,4 @@
-"""Baum-Welch for a bank of linear predictors that a Markov chain switches from frame to frame.
+"""Baum-Welch for a bank of LPC predictors that a Markov chain switches from frame to frame.
 
 A frame is known by its autocorrelation ``r``, and its gain is free. The log-likelihood of its ``N``
 samples under a predictor is then ``-N/2 log(e)`` up to a constant, where ``e`` is the power of the
@@ -109,19 +109,24 @@ class PredictorBank(nn.Module):
             sums = r.new_zeros(self.K, r.shape[1])
             self._fit(sums.index_add_(0, modes[labels], (r / errors[:, None])[frames]))
 
-    def choose(self, r: Tensor, groups: Tensor, stakes: Tensor) -> Tensor:
-        """``(T,)``: the best modes for frames ``r (T, p + 1)`` in ``groups (T,)``.
+    def minimum_risk_modes(self, r: Tensor, groups: Tensor, weights: Tensor) -> Tensor:
+        """``(T,)``: the modes to send for frames ``r (T, p + 1)`` in ``groups (T,)``.
 
-        A change of mode is charged with the error that it risks at the decoder, in units of the
-        frame's power, times ``stakes (T,)``. Where those are 0 the modes are the likeliest.
+        This is Viterbi's search, with each change of mode charged the error that it risks at the
+        decoder, in units of the frame's power. With ``risk`` from `_change_risks`, it maximises::
+
+            sum over t of  log p(r[t] | s[t]) + log A[s[t-1], s[t]] - cost[t, s[t-1], s[t]]
+            cost[t, h, i] = risk[h, i] . (weights[t-1] r[t-1] + weights[t] r[t]) / 2
+
+        Where ``weights (T,)`` are 0 the modes are the likeliest.
         """
-        weighted = stakes[:, None] * r[:, :-1]
-        around = (weighted + torch.cat([weighted[:1], weighted[:-1]])) / 2
-        risks = torch.einsum("tl,hil->thi", around, self._risks()).clamp(min=0)
-        # Great risks are compressed: they keep their order, and no change becomes impossible.
-        risks = (100 * (risks / 100).log1p()).clamp(max=600)
+        weighted = weights[:, None] * r[:, :-1]
+        at_change = (weighted + torch.cat([weighted[:1], weighted[:-1]])) / 2
+        costs = torch.einsum("tl,hil->thi", at_change, self._change_risks()).clamp(min=0)
+        # Great costs are compressed: they keep their order, and no change becomes impossible.
+        costs = (100 * (costs / 100).log1p()).clamp(max=600)
         emissions = self._emissions(self._errors(r), groups)
-        return viterbi(emissions, self.transition * (-risks[None]).exp(), self._uniform()).path[0]
+        return viterbi(emissions, self.transition * (-costs[None]).exp(), self._uniform()).path[0]
 
     def expect(self, r: Tensor, groups: Tensor) -> Statistics:
         """The statistics of one utterance's frames ``r (T, p + 1)`` in ``groups (T,)``."""
@@ -158,21 +163,28 @@ class PredictorBank(nn.Module):
         """``(T, K)``: the power of each predictor's error in each frame."""
         return r @ _power_weights(error_filter(self.predictors)).T
 
-    def _risks(self) -> Tensor:
+    def _change_risks(self) -> Tensor:
         """``(K, K, p)``: the error energy to expect from a change of mode, as weights on ``r``.
 
-        After a change from ``h`` to ``i``, a decoder at channel noise 1 may take ``i`` for a mode
-        ``j`` that it expected more, until the levels outweigh those odds. The difference between
-        the two predictions then rings in the filter of ``i``.
+        After a change from ``h`` to ``i``, a decoder at channel noise 1 may take ``i`` for ``j``.
+        Let ``o = log A[h, j] - log A[h, i]`` and ``g = (level[i] - level[j])^2``. After one sample
+        the log-odds of ``j`` are ``N(o - g / 2, g)``, and each further one takes off ``g / 2``::
+
+            P(j) = sigmoid((o - g / 2) / sqrt(1 + pi g / 8))      (MacKay's 1992 approximation)
+            wrong_samples[h, i, j] = P(j) (1 + 2 max(o, 0) / g)
+            risk[h, i] . r = G[i] sum_j wrong_samples[h, i, j] (a[i] - a[j])' R (a[i] - a[j])
+
+        The difference between the predictors ``a`` acts on speech of autocorrelation ``R``, and
+        then rings in the synthesis filter of ``i``, whose power gain is ``G[i]``.
         """
-        log_prior = self.chain(1).transition.log()
-        odds = log_prior[:, None, :] - log_prior[:, :, None]
-        gaps = (self.levels[:, None] - self.levels).square()
-        chances = torch.sigmoid((odds - gaps / 2) / (1 + gaps * torch.pi / 8).sqrt())
-        samples = chances * (1 + 2 * odds.clamp(min=0) / gaps.clamp(min=1))
-        slips = _power_weights(self.predictors[:, None] - self.predictors)
-        risks = torch.einsum("hij,ijl,i->hil", samples, slips, self.power_gains())
-        return risks * (1 - torch.eye(self.K).to(risks))[..., None]
+        log_A = self.chain(1).transition.log()
+        o = log_A[:, None, :] - log_A[:, :, None]
+        g = (self.levels[:, None] - self.levels).square()
+        confusion = torch.sigmoid((o - g / 2) / (1 + g * torch.pi / 8).sqrt())
+        wrong_samples = confusion * (1 + 2 * o.clamp(min=0) / g.clamp(min=1))
+        differences = _power_weights(self.predictors[:, None] - self.predictors)
+        risks = torch.einsum("hij,ijl,i->hil", wrong_samples, differences, self.power_gains())
+        return risks * (1 - torch.eye(self.K).to(risks))[..., None]  # staying risks nothing
 
     def _emissions(self, errors: Tensor, groups: Tensor) -> Tensor:
         barred = groups[:, None] != self.groups

@@ -7,47 +7,36 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid_ssm.data.audio.description import AudioDescription
 from hybrid_ssm.features.lpc import loudness, per_sample
-from hybrid_ssm.settings import require
 from hybrid_ssm.tasks.coding.message import Message
+from hybrid_ssm.tasks.coding.model import Coder, Speech
 from hybrid_ssm.tasks.coding.pitch import pulse_train, track_pitch
-from hybrid_ssm.tasks.coding.system import Codec, Speech
 
 _CORRECTIONS = 2  # passes in which the encoder listens to its own output and mends the gains
 
 
-class Vocoder(Codec):
-    """Voiced modes are driven by pulses and unvoiced ones by noise, so the mode carries voicing.
+class PulseCoder(Coder):
+    """The encoder and the decoders of `Vocoder`, with its settings."""
 
-    Args:
-        modes: the number of predictors.
-        order: the samples that each looks back.
-        frame: the seconds for which the encoder keeps a predictor.
-        floor: white noise under each frame's spectrum, as a share of its power. More of it costs
-            prediction gain, and makes a wrong mode do less harm.
-        unvoiced: the share of the predictors that are for unvoiced speech.
-        caution: how far the encoder shuns changes of mode that a noisy channel makes costly.
-        channel_noise: on the modes' levels, in validation and test.
-    """
-
-    name = "vocoder"
     options = ("mean_only",)
 
     def __init__(
         self,
-        modes: int = 16,
-        order: int = 10,
+        description: AudioDescription,
+        modes: int,
+        order: int,
+        floor: float,
+        caution: float,
+        unvoiced: float,
         frame: float = 0.01,
-        floor: float = 1e-5,
-        unvoiced: float = 0.25,
-        caution: float = 1.0,
-        channel_noise: float = 1.0,
     ) -> None:
-        super().__init__(modes, order, frame, floor, caution, channel_noise)
-        require(modes >= 2, "modes", "2 or more, for voiced and unvoiced speech", modes)
-        require(0 < unvoiced < 1, "unvoiced", "a share between 0 and 1", unvoiced)
-        count = min(max(round(unvoiced * modes), 1), modes - 1)
-        self.groups = [0] * count + [1] * (modes - count)
+        self.unvoiced = unvoiced
+        super().__init__(description, modes, order, frame, floor, caution)
+
+    def groups(self, modes: int) -> list[int]:
+        count = min(max(round(self.unvoiced * modes), 1), modes - 1)
+        return [0] * count + [1] * (modes - count)
 
     def analyse(self, samples: np.ndarray) -> Speech:
         speech = super().analyse(samples)
@@ -69,7 +58,7 @@ class Vocoder(Codec):
             side = speech.side | {"gains": self.tensor(gains)}
             return self.decode(Message(levels, levels[:0], side, 0.0, 0.0), "filter")
 
-        # How loud pulses come out depends on whether their harmonics meet the formants.
+        # How loud pulses come out depends on whether their harmonics fall on the formants.
         gains = wanted
         for _ in range(_CORRECTIONS):
             found = loudness(heard(gains), self.rate, self.hop)

@@ -61,7 +61,7 @@ def trained(codec, epochs=3):
     codec.initialise([batch])
     for _ in range(epochs):
         codec.maximise(codec.expect(batch))
-    return codec
+    return codec.trained
 
 
 def snr(decoded, original):

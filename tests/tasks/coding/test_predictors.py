@@ -45,7 +45,7 @@ def test_em_recovers_two_predictors_and_their_chain_whatever_the_gains():
     assert (np.diff(objectives) > -1e-8).all()
     assert_allclose(bank.predictors, truth, atol=0.03)
     assert_allclose(bank.transition, [[0.9, 0.1], [0.1, 0.9]], atol=0.01)
-    modes = bank.choose(r, groups, stakes=0 * r[:, 0])
+    modes = bank.minimum_risk_modes(r, groups, weights=0 * r[:, 0])
     assert modes.tolist() == np.repeat(np.arange(40) % 2, 10).tolist()
     assert_allclose(bank.chain(1).transition[0, 1], 0.1 / 200, rtol=0.1)
 

@@ -10,10 +10,8 @@ from hybrid_ssm.data.audio.datamodule import AudioDataModule
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.features.lpc import per_sample
 from hybrid_ssm.tasks.coding import message
-from hybrid_ssm.tasks.coding.celp import CELP
-from hybrid_ssm.tasks.coding.dpcm import DPCM
 from hybrid_ssm.tasks.coding.pitch import pulse_train
-from hybrid_ssm.tasks.coding.vocoder import Vocoder
+from hybrid_ssm.tasks.coding.system import CELP, DPCM, Vocoder
 from tests.tasks.coding.cases import (
     DECODERS,
     as_batch,
@@ -35,8 +33,9 @@ def coder(kind):
 
 def small(kind, **settings):
     """Three modes, frames of four samples, and a message of seven."""
-    codec = kind(modes=3, order=2, frame=0.001, **settings)
-    codec.adopt({"rate": 4000})
+    system = kind(modes=3, order=2, frame=0.001, **settings)
+    system.adopt({"rate": 4000})
+    codec = system.trained
     codec.bank.predictors += torch.tensor([[1.2, -0.6], [-0.5, -0.3], [0.3, 0.2]])
     codec.bank.transition = torch.rand(3, 3).double().softmax(1)
     codec.bank.levels = codec.bank.levels[[2, 0, 1]]
@@ -171,6 +170,13 @@ def test_noise_follows_the_seed_and_each_channel_has_its_own():
     assert sent.levels.equal(sent.levels.round())
 
 
+def test_a_second_pass_through_the_channel_draws_its_own_noise():
+    sent = coder(DPCM).encode((SAMPLES, 8000))
+    twice = sent.through(1, 1).through(1, 1)
+    assert (twice.levels - sent.levels).std() == pytest.approx(twice.channel_noise, rel=0.03)
+    assert (twice.excitation - sent.excitation).std() == pytest.approx(2**0.5, rel=0.03)
+
+
 def test_a_receiver_that_learns_its_channel_copes_with_shifted_levels():
     codec = coder(DPCM)
     received = codec.encode((SAMPLES, 8000)).through(0.5)
@@ -203,8 +209,8 @@ def test_a_cautious_encoder_suffers_less_from_the_channel(monkeypatch):
 @pytest.mark.parametrize("kind", CODERS)
 def test_statistics_do_not_depend_on_the_batch(kind):
     codec, utterances = coder(kind), [SAMPLES[:1], SAMPLES[:700], SAMPLES[3000:6000]]
-    alone = [codec.expect(as_batch([samples])) for samples in utterances]
-    for name, value in codec.expect(as_batch(utterances)).items():
+    alone = [codec.expect([samples]) for samples in utterances]
+    for name, value in codec.expect(utterances).items():
         assert_allclose(value, sum(part[name] for part in alone), atol=1e-9)
 
 
