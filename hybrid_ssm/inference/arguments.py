@@ -1,6 +1,6 @@
 """Checking what a caller passed, and giving it the one shape that both back ends take."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
 from typing import Any, Literal, NoReturn
@@ -58,6 +58,11 @@ def widened(value: Tensor) -> Tensor:
     return value.float() if value.dtype.itemsize < 4 else value
 
 
+def distinct(value: Tensor, leading: int = 2) -> Tensor:
+    """``value`` with size 1 in those of its ``leading`` dimensions that it was expanded along."""
+    return value[tuple(slice(None if step else 1) for step in value.stride()[:leading])]
+
+
 def refuse(name: str, expected: str, got: str, where: Tensor) -> NoReturn:
     """Raise the error for an argument, with the first index at which ``where`` is true."""
     index = where.nonzero()[0].tolist()
@@ -79,10 +84,13 @@ class Frames:
     ragged: bool
     complete: bool  # no value is missing
     single: bool = False  # the caller gave one sequence, without a batch dimension
+    given_dtype: torch.dtype = torch.float64  # before any conversion
 
     @classmethod
     def read(cls, y: Any, lengths: Any, width: int | None = None, name: str = "y") -> "Frames":
         """Check observations of ``width`` channels, in which NaN marks a missing value."""
+        if isinstance(y, Frames):
+            return y
         frames = cls.shaped(y, lengths, width, name)
         if not frames.complete and occurs(bad := frames.values.isinf() & frames.valid[..., None]):
             refuse(name, "finite values, or NaN for a missing one", "an infinite value", bad)
@@ -91,8 +99,8 @@ class Frames:
     @classmethod
     def shaped(cls, y: Any, lengths: Any, width: int | None, name: str) -> "Frames":
         """Check the shapes alone. One sequence may be ``(T, m)``, or ``(T,)`` if ``m`` is 1."""
-        y = widened(as_tensor(name, y))
-        given, single = tuple(y.shape), y.ndim in (1, 2)
+        y = as_tensor(name, y)
+        y, given, dtype, single = widened(y), tuple(y.shape), y.dtype, y.ndim in (1, 2)
         if single:
             y = y[None] if y.ndim == 2 else y[None, :, None]
         if y.ndim != 3 or 0 in y.shape or width not in (None, y.shape[2]):
@@ -102,7 +110,7 @@ class Frames:
         B, T, _ = y.shape
         complete = native.screen(y) or (not y.is_meta and bool(y.detach().sum().isfinite()))
         if lengths is None:
-            return cls(y, torch.full((B,), T, device=y.device), False, complete, single)
+            return cls(y, torch.full((B,), T, device=y.device), False, complete, single, dtype)
         lengths = as_tensor("lengths", lengths)
         lengths = lengths[None] if single and lengths.ndim == 0 else lengths.double()
         if lengths.shape != (B,):
@@ -110,7 +118,9 @@ class Frames:
         if occurs(bad := (lengths < 1) | (lengths > T) | (lengths != lengths.round())):
             refuse("lengths", f"whole numbers from 1 to {T}", f"{lengths[bad][0]:g}", bad)
         ragged = lengths.is_meta or occurs(lengths < T)
-        return cls(y, lengths.to(y.device, torch.int64).contiguous(), ragged, complete, single)
+        return cls(
+            y, lengths.to(y.device, torch.int64).contiguous(), ragged, complete, single, dtype
+        )
 
     @cached_property
     def valid(self) -> Tensor:
@@ -122,6 +132,10 @@ class Frames:
         """The dtype to compute in: on a CPU float64 costs little, whatever the input."""
         least = torch.float64 if self.values.is_cpu else torch.float32
         return torch.promote_types(self.values.dtype, least)
+
+    def widened(self) -> "Frames":
+        """The same in working precision, so that results are not rounded to the input's."""
+        return replace(self, values=self.values.to(self.precision))
 
     def padded(self, fill: float = torch.nan) -> Tensor:
         """The values in working precision, with ``fill`` in the padding."""
@@ -135,6 +149,10 @@ class Frames:
     def returned(self, result: Tensor) -> Tensor:
         """A result ``(B, ...)`` as the caller expects it: without ``B`` if ``y`` had none."""
         return result[0] if self.single else result
+
+    def batched(self, result: Tensor) -> Tensor:
+        """The inverse of `returned`."""
+        return result[None] if self.single else result
 
     def total(self, log_densities: Tensor, failure: str) -> Tensor:
         """Sum ``(B, T)`` over each sequence. The first that is not finite is an error."""
@@ -185,9 +203,7 @@ class Frames:
 
         value = value.reshape(*shape, *own)
         if not value.requires_grad and 0 in value.stride():
-            value = value[
-                tuple(slice(None if step else 1) for step in value.stride()[: len(shape)])
-            ]
+            value = distinct(value, len(shape))
         coarse = value.dtype.itemsize < 4
         value = value.to(self.values.device, dtype)
         if coarse and kind == "probabilities":

@@ -41,6 +41,11 @@ def eye_like(A: Tensor) -> Tensor:
     return torch.eye(A.shape[-1], dtype=A.dtype, device=A.device)
 
 
+def diagonal(A: Tensor) -> Tensor:
+    """The diagonal ``(..., n)`` of ``A (..., n, n)``."""
+    return A.diagonal(dim1=-2, dim2=-1)
+
+
 def occurs(condition: Tensor) -> bool:
     """Whether any element is true. A tensor on the meta device has none."""
     return not condition.is_meta and bool(condition.any())
@@ -58,8 +63,26 @@ def choose(condition: Tensor, a: Tensors, b: Tensors) -> Tensors:
 def cholesky(A: Tensor) -> tuple[Tensor, Tensor]:
     """The lower factor of ``A (..., n, n)``, and ``(...)`` where ``A`` is singular to rounding."""
     L, info = torch.linalg.cholesky_ex(A)
-    least = 9 * torch.finfo(A.dtype).eps * A.diagonal(dim1=-2, dim2=-1)
-    return L, (info != 0) | (L.diagonal(dim1=-2, dim2=-1).square() <= least).any(-1)
+    least = 9 * torch.finfo(A.dtype).eps * diagonal(A)
+    return L, (info != 0) | (diagonal(L).square() <= least).any(-1)
+
+
+def pivoted_root(A: Tensor) -> Tensor:
+    """A root of a covariance ``(..., n, n)`` of any rank. It is triangular only at full rank."""
+    L, singular = cholesky(A)
+    if not occurs(singular):
+        return L
+    # Each round takes the element that has the largest share of its variance left. Without that
+    # choice, a pivot that is only rounding error could make a column of any size.
+    variances, L = diagonal(A).detach(), torch.zeros_like(A)
+    for _ in range(A.shape[-1]):
+        share, j = (diagonal(A).detach() / variances).where(variances > 0, 0).max(-1, keepdim=True)
+        kept = share > 9 * torch.finfo(A.dtype).eps
+        column = A.take_along_dim(j[..., None], -1)[..., 0]
+        column = column * kept * column.take_along_dim(j, -1).where(kept, 1).rsqrt()
+        L = L + column[..., None] * eye_like(A)[j]
+        A = A - column[..., :, None] * column[..., None, :]
+    return L
 
 
 def root(A: Tensor) -> Tensor:
@@ -67,7 +90,7 @@ def root(A: Tensor) -> Tensor:
     L, singular = cholesky(A)
     if not occurs(singular):
         return L
-    least = 9 * torch.finfo(A.dtype).eps * A.diagonal(dim1=-2, dim2=-1)
+    least = 9 * torch.finfo(A.dtype).eps * diagonal(A)
     columns = []
     for j in range(A.shape[-1]):
         pivot = A[..., j, j, None]
@@ -83,7 +106,7 @@ def solve_semidefinite(A: Tensor, B: Tensor) -> Tensor:
     if not occurs(singular):
         return torch.cholesky_solve(B, L)
     # At unit diagonal, the rank does not depend on the units of the state.
-    variances = A.diagonal(dim1=-2, dim2=-1).detach()
+    variances = diagonal(A).detach()
     scale = torch.where(variances > 0, variances, 1).rsqrt()[..., None]
     return scale * (torch.linalg.pinv(scale * A * scale.mT, hermitian=True) @ (scale * B))
 
@@ -130,7 +153,7 @@ def whiten(innovation: Tensor, L: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     """``L^-1 innovation``, and the log-density under ``N(0, L L')`` of the channels in ``y``."""
     white = torch.linalg.solve_triangular(L, innovation[..., None], upper=False)[..., 0]
     constant = (~y.isnan()).to(y.dtype) * LOG_TWO_PI
-    terms = white.square() + 2 * L.diagonal(dim1=-2, dim2=-1).log() + constant
+    terms = white.square() + 2 * diagonal(L).log() + constant
     return white, -0.5 * terms.sum(-1)
 
 
@@ -139,7 +162,8 @@ def smooth(
 ) -> tuple[Gaussian, Tensor]:
     """The Rauch-Tung-Striebel step: revise a filtered belief by the next frame's smoothed one.
 
-    Shapes as in `predict`. Also returns ``Cov(x', x)``, ``(..., n, n)``.
+    Shapes as in `predict`. Also returns ``Cov(x', x)``, ``(..., n, n)``. It magnifies rounding
+    errors by the predicted covariance's condition number, which adjoint.py and roots.py do not.
     """
     predicted = predict(state, F, u, Q)
     gain = solve_semidefinite(predicted.cov, F @ state.cov).mT

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from hybrid_ssm import native
 from hybrid_ssm.inference.arguments import Frames
-from hybrid_ssm.inference.gaussian import Gaussian, cholesky, eye_like, predict, whiten
+from hybrid_ssm.inference.gaussian import cholesky, eye_like, matvec, predict, symmetrize, whiten
+from hybrid_ssm.inference.roots import Belief, Factored
 from hybrid_ssm.settings import require
 
 
@@ -21,8 +22,11 @@ class Innovation(NamedTuple):
     cov: Tensor
 
     @classmethod
-    def of(cls, state: Gaussian, y: Tensor, H: Tensor, d: Tensor, R: Tensor) -> "Innovation":
+    def of(cls, state: Belief, y: Tensor, H: Tensor, d: Tensor, R: Tensor) -> "Innovation":
         """``y - H x - d`` and ``H P H' + R`` for a predicted belief. Shapes as in `update`."""
+        if isinstance(state, Factored):
+            HS = H @ state.root
+            return cls(y - matvec(H, state.mean) - d, symmetrize(HS @ HS.mT + R))
         mean, cov = predict(state, H, d, R)
         return cls(y - mean, cov)
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, NoReturn
 
+import torch
 from torch import Tensor
 
 from hybrid_ssm.inference.arguments import Frames
@@ -74,10 +75,17 @@ class Posterior:
         whole = {k: v if len(v) == B else v.expand(B, *v.shape[1:]) for k, v in fields.items()}
         return cls(**whole, **rest)
 
+    def to(self, dtype: torch.dtype) -> "Posterior":
+        """With its numbers in another dtype. ``final`` stays in working precision."""
+        numbers = {k: v for k, v in vars(self).items() if k not in ("final", "rejected")}
+        return Posterior(**vars(self) | {k: v.to(dtype) for k, v in numbers.items()})
+
     def returned(self, frames: Frames) -> "Posterior":
         """As the caller expects it: without ``B`` if ``y`` had none."""
-        if not frames.single:
-            return self
+        return self.unbatched() if frames.single else self
+
+    def unbatched(self) -> "Posterior":
+        """The posterior of a batch of one, without ``B``."""
         first = {
             name: value[0] if isinstance(value, Tensor) else Mixture(*(part[0] for part in value))
             for name, value in vars(self).items()

@@ -1,35 +1,62 @@
-"""The time loop of every single-Gaussian filter and smoother on the torch back end."""
+"""The time loop of every single-Gaussian filter and smoother on the torch back end.
+
+It runs in the covariance form, and again in the square-root form if that lost too many digits.
+"""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from hybrid_ssm.inference import gaussian, roots
+from hybrid_ssm.errors import NumericalError
+from hybrid_ssm.inference import adjoint, gaussian, precision, roots
 from hybrid_ssm.inference.arguments import Frames
-from hybrid_ssm.inference.gaussian import Affine, Gaussian, choose
+from hybrid_ssm.inference.gaussian import Affine, Gaussian, choose, occurs
+from hybrid_ssm.inference.history import Frame, Smoothed
+from hybrid_ssm.inference.innovations import NO_DIAGNOSTICS, Diagnostics, Innovation
 from hybrid_ssm.inference.posterior import Posterior
 from hybrid_ssm.inference.roots import Belief
 
 # The affine map that holds at frame t, given the belief that it is about to be applied to.
 Linearise = Callable[[int, Belief], Affine]
 
-SINGULAR = "the observation's predicted covariance is singular, or a value overflowed"
-NO_ROOTS = "it has no square-root form"
+SINGULAR = (
+    "the observation's predicted covariance is singular, or a value overflowed: "
+    "R may be too small, or P0 too large"
+)
 
 
-class Algebra(NamedTuple):
+class Form(NamedTuple):
     """One way to carry a belief: how to make it from a `Gaussian`, and its three steps."""
 
     start: Callable[[Gaussian], Any]
     predict: Callable[..., Any]
     update: Callable[..., tuple[Any, Tensor]]
-    smooth: Callable[..., tuple[Any, Tensor]]
+    smooth: Callable[[Sequence[Frame]], Smoothed]
 
 
-COVARIANCE = Algebra(lambda prior: prior, gaussian.predict, gaussian.update, gaussian.smooth)
-SQUARE_ROOT = Algebra(roots.factor, roots.predict, roots.update, roots.smooth)
+COVARIANCE = Form(lambda prior: prior, gaussian.predict, gaussian.update, adjoint.smooth)
+SQUARE_ROOT = Form(roots.start, roots.predict, roots.update, roots.smooth)
+
+
+class Options(NamedTuple):
+    """What a caller wants of a filter or smoother, on either back end."""
+
+    smoothed: bool
+    full_covs: bool = True
+    lag_one: bool = False
+    square_root: bool = False
+    diagnostics: Diagnostics = NO_DIAGNOSTICS
+
+
+class Pass(NamedTuple):
+    """A result, its ``log_densities (B, T)``, and whether its form lost too many digits."""
+
+    posterior: Posterior
+    log_densities: Tensor
+    imprecise: bool
 
 
 def per_frame(matrix: Tensor, offset: Tensor, noise: Tensor) -> list[Affine]:
@@ -43,41 +70,90 @@ def gather(frames: Frames, states: Sequence[Belief], full_covs: bool) -> dict[st
     means = frames.trim(torch.stack([state.mean for state in states], 1))
     if full_covs:
         return {"means": means, "covs": frames.trim(torch.stack([s.cov for s in states], 1))}
-    variances = torch.stack([state.cov.diagonal(dim1=-2, dim2=-1) for state in states], 1)
+    variances = torch.stack([gaussian.diagonal(state.cov) for state in states], 1)
     return {"means": means, "variances": frames.trim(variances)}
 
 
 def recurse(
+    frames: Frames, prior: Gaussian, dynamics: Linearise, observation: Linearise, **options: Any
+) -> Posterior:
+    """Filter from ``prior (B,)``, then smooth if asked. The keywords are those of `Options`."""
+    wanted = Options(**options)
+    run = partial(run_pass, frames, prior, dynamics, observation, wanted)
+    by_roots = SQUARE_ROOT._replace(predict=partial(roots.predict, linked=wanted.smoothed))
+    try:
+        fast = None if wanted.square_root else run(COVARIANCE)
+    except NumericalError:
+        fast = None
+    if fast and not fast.imprecise:
+        return fast.posterior
+    if fast and fast.log_densities.requires_grad:
+        # A singular root has no gradient. The covariance form has, and it is good to as many
+        # digits as that form's likelihood is.
+        with torch.no_grad():
+            exact = run(by_roots)
+        if torch.allclose(fast.log_densities, exact.log_densities, rtol=1e-5, atol=1e-4):
+            return _with_gradients(exact.posterior, fast.posterior)
+    return run(by_roots).posterior
+
+
+def run_pass(
     frames: Frames,
     prior: Gaussian,
     dynamics: Linearise,
-    sensor: Linearise,
-    *,
-    smoothed: bool,
-    full_covs: bool = True,
-    lag_one: bool = False,
-    square_root: bool = False,
-    algebra: Algebra = COVARIANCE,
-) -> Posterior:
-    """Filter from ``prior (B,)``, then smooth if asked."""
-    start, predict, update, smooth = SQUARE_ROOT if square_root else algebra
-    valid = frames.valid.unbind(1)
-    state, states, steps, log_densities = start(prior), [], [], []
+    observation: Linearise,
+    options: Options,
+    form: Form,
+) -> Pass:
+    """Filter, and smooth if asked, in one form."""
+    diagnostics, valid = options.diagnostics, frames.valid.unbind(1)
+    history: list[Frame] = []
+    innovations, rejected, log_densities, imprecise = [], [], [], False
+    step, predicted = None, form.start(prior)
     for t, y in enumerate(frames.padded().unbind(1)):
-        if t > 0:
-            steps.append(dynamics(t, state))
-            state = choose(valid[t], predict(state, *steps[-1]), state)
-        state, log_density = update(state, y, *sensor(t, state))
-        states.append(state)
+        earlier = history[-1] if history else None
+        if earlier:
+            step = dynamics(t, earlier.filtered)
+            if frames.ragged:
+                step = choose(valid[t], step, _standstill(earlier.filtered))
+            predicted = form.predict(earlier.filtered, *step)
+        affine = observation(t, predicted)
+        if diagnostics:
+            innovations.append(Innovation.of(predicted, y, *affine))
+            rejected.append(diagnostics.rejects(innovations[-1]))
+            y = y.masked_fill(rejected[-1][:, None], torch.nan)
+        filtered, log_density = form.update(predicted, y, *affine)
+        history.append(Frame(step, predicted, affine, y, filtered))
         log_densities.append(log_density)
-    log_likelihood = frames.total(torch.stack(log_densities, 1), SINGULAR)
+        if form is COVARIANCE:
+            imprecise = imprecise or occurs(precision.imprecise(history[-1], earlier) & valid[t])
+            # The rest of an imprecise pass is good only for its gradient.
+            if imprecise and earlier and not log_density.requires_grad:
+                raise NumericalError(f"frame {t}: the covariance form lost too many digits")
+    by_frame = torch.stack(log_densities, 1)
+    log_likelihood = frames.total(by_frame, SINGULAR)
 
-    cross_covs = [torch.zeros_like(state.cov)] * len(states)
-    for t in reversed(range(1, len(states)) if smoothed else ()):
-        earlier, cross_covs[t] = smooth(states[t - 1], states[t], *steps[t - 1])
-        states[t - 1] = choose(valid[t], earlier, states[t - 1])
-    return Posterior(
-        **gather(frames, states, full_covs),
-        cross_covs=frames.trim(torch.stack(cross_covs, 1)) if lag_one else None,
+    filtered_only = Smoothed([frame.filtered for frame in history], [])
+    result = form.smooth(history) if options.smoothed else filtered_only
+    posterior = Posterior(
+        **gather(frames, result.beliefs, options.full_covs),
+        cross_covs=frames.trim(torch.stack(result.cross_covs, 1)) if options.lag_one else None,
         log_likelihood=log_likelihood,
+        **diagnostics.fields(frames, innovations, rejected, log_densities),
     )
+    return Pass(posterior, by_frame, imprecise or result.imprecise)
+
+
+def _standstill(state: Belief) -> Affine:
+    """A step for the padding. It repeats a belief, but tells the smoother nothing about it."""
+    cov = state.cov.detach()
+    return Affine(torch.zeros_like(cov), state.mean.detach(), cov)
+
+
+def _with_gradients(values: Posterior, other: Posterior) -> Posterior:
+    """The fields of ``values``, with the gradients of the ``other`` posterior's."""
+    fields = vars(values)
+    for name, value in vars(other).items():
+        if value.requires_grad:
+            fields[name] = fields[name] + (value - value.detach())
+    return Posterior(**fields)

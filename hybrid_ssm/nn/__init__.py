@@ -3,6 +3,7 @@
 from hybrid_ssm.nn.cells import ExtendedKalmanCell, IMMCell, KalmanCell, UnscentedKalmanCell
 from hybrid_ssm.nn.fixed_lag import FixedLagSmoother
 from hybrid_ssm.nn.mlp import MLPObservation
+from hybrid_ssm.nn.positive_definite import PositiveDefinite
 from hybrid_ssm.nn.target_directed import TargetDirectedDynamics
 
 __all__ = [
@@ -11,6 +12,7 @@ __all__ = [
     "IMMCell",
     "KalmanCell",
     "MLPObservation",
+    "PositiveDefinite",
     "TargetDirectedDynamics",
     "UnscentedKalmanCell",
 ]

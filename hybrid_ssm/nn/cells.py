@@ -10,21 +10,24 @@ from torch import Tensor, nn
 
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.inference import logarithms
-from hybrid_ssm.inference.arguments import Frames, as_tensor
-from hybrid_ssm.inference.gaussian import Affine, Gaussian, predict
+from hybrid_ssm.inference.arguments import Frames, as_tensor, widened
+from hybrid_ssm.inference.gaussian import Gaussian, diagonal, occurs, predict
+from hybrid_ssm.inference.innovations import Diagnostics
 from hybrid_ssm.inference.linear.kalman import kalman_filter, kalman_smoother
 from hybrid_ssm.inference.models import (
     PRIOR,
     LinearGaussian,
-    expand,
     expect_model,
     shaped,
 )
-from hybrid_ssm.inference.nonlinear.extended import extended_filter, extended_smoother, first_order
-from hybrid_ssm.inference.nonlinear.model import Fit, NonlinearGaussian, as_inputs
+from hybrid_ssm.inference.nonlinear.extended import extended_filter, extended_smoother
+from hybrid_ssm.inference.nonlinear.functions import hold
+from hybrid_ssm.inference.nonlinear.maps import Fit, first_order
+from hybrid_ssm.inference.nonlinear.model import NonlinearGaussian, as_inputs
 from hybrid_ssm.inference.nonlinear.sigma_points import SigmaPoints
 from hybrid_ssm.inference.nonlinear.unscented import unscented_filter, unscented_smoother
 from hybrid_ssm.inference.posterior import Mixture, Posterior
+from hybrid_ssm.inference.precision import VAGUEST, refuse_vague
 from hybrid_ssm.inference.switching import mixture
 from hybrid_ssm.inference.switching.filters import imm_filter, imm_smoother
 from hybrid_ssm.inference.switching.model import Switching
@@ -35,75 +38,129 @@ Pass = Callable[..., Posterior]
 
 
 class Cell(nn.Module):
-    """A filter around a model, whose parameters, buffers and modules become its own.
+    """A filter around a model, whose parameters and modules become its own.
 
-    The caller keeps the state, so one cell serves any number of streams.
+    The model's other tensors are copied into buffers. The caller keeps the state, so one cell
+    serves any number of streams.
     """
 
-    _kind: ClassVar[type]
     _passes: ClassVar[tuple[Pass, Pass]]  # the filter and the smoother
 
-    def __init__(self, parts: dict[str, Any], **options: Any) -> None:
+    def __init__(self, model: Any, more: dict[str, Tensor] | None = None, **options: Any) -> None:
         super().__init__()
-        self._names, self._options = list(parts), options
-        self._timed = [name for name in parts if name not in (*PRIOR, "initial")]
+        Diagnostics(options["innovations"], options["gate"])
+        parts = vars(model) | (more or {})
+        self._kind, self._names, self._options = type(model), list(parts), options
+        self._timed = [name for name in parts if name not in (*PRIOR, "initial", "angles")]
         for name, value in parts.items():
-            if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
-                self.register_buffer(name, value)
-            else:
-                setattr(self, name, value)
+            hold(self, name, value)
 
     @property
     def model(self) -> Any:
         """The model, with the parameters as they are now."""
         return self._model({})
 
-    def forward(self, y: Any, state: Any = None, **per_frame: Any) -> tuple[Posterior, State]:
+    def forward(
+        self,
+        y: Any,
+        state: Any = None,
+        *,
+        innovations: bool | None = None,
+        gate: float | None = None,
+        **per_frame: Any,
+    ) -> tuple[Posterior, State]:
         """Filter one frame ``y (B, m)``, or a chunk ``(B, T, m)``, that follows ``state``.
 
-        Without a state the stream starts, from the model's prior. A keyword stands in for the
-        model's parameter of that name, and has the leading dimensions of ``y``.
+        One frame of one stream may be ``(m,)``. Without a state the stream starts, from the
+        model's prior. ``innovations`` and ``gate`` stand in for the cell's own. Any other keyword
+        stands in for the model's parameter of that name, and has the leading dimensions of ``y``.
 
-        Returns the posterior, which for one frame has no ``T``, and the state to go on from.
+        Returns the posterior, with the leading dimensions of ``y``, and the state to go on from.
+        That is kept in working precision, so that no result depends on how a stream is cut.
         """
         y = as_tensor("y", y)
         chunk, values = self.as_chunk(y, per_frame)
-        posterior = self.run(chunk, state, values, smoothed=False)
+        given = {"innovations": innovations, "gate": gate}
+        options = {name: value for name, value in given.items() if value is not None}
+        posterior = self.run(chunk, state, values, smoothed=False, **options)
         state = vars(posterior).get("final") or Gaussian(
-            posterior.means[:, -1], posterior.covs[:, -1]
+            posterior.means[:, -1].clone(), posterior.covs[:, -1].clone()
         )
-        if y.ndim == 2:
+        posterior = posterior.to(widened(y).dtype)
+        if y.ndim < 3:
             first = {name: value[:, 0] for name, value in posterior.by_frame().items()}
             posterior = Posterior(**vars(posterior) | first)
-        return posterior, state
+        return posterior.unbatched() if y.ndim < 2 else posterior, state
 
     def as_chunk(self, y: Tensor, per_frame: dict[str, Any]) -> tuple[Tensor, dict[str, Tensor]]:
         """A call's arguments, each with the leading dimensions ``(B, T)``."""
-        if y.ndim not in (2, 3):
-            expected = "(batch, channels) or (batch, frames, channels)"
+        if y.ndim > 3:
+            expected = "(channels,), (batch, channels) or (batch, frames, channels)"
             raise InputError(f"y: expected the shape {expected}, got {tuple(y.shape)}")
-        values = {}
+        values, leading = {}, y.shape[:-1]
+
+        def lifted(value: Tensor) -> Tensor:
+            return value if y.ndim == 3 else value[:, None] if y.ndim == 2 else value[None, None]
+
         for name, given in per_frame.items():
             if name not in self._timed:
                 raise InputError(f"{name}: not a parameter; {suggestion(name, self._timed)}")
-            value, leading = as_inputs(name, given), y.shape[:-1]
-            own = self._rank(name)
-            if value.shape[: y.ndim - 1] != leading or own not in (None, value.ndim - len(leading)):
+            value, own = as_inputs(name, given), self._rank(name)
+            if own and not value.ndim and not leading:
+                value = value.reshape([1] * own)
+            if value.shape[: len(leading)] != leading or own not in (
+                None,
+                value.ndim - len(leading),
+            ):
                 expected = f"a value for each frame, with the leading shape {tuple(leading)}"
                 raise InputError(f"{name}: expected {expected}, got {tuple(value.shape)}")
-            values[name] = value if y.ndim == 3 else value[:, None]
-        return y if y.ndim == 3 else y[:, None], values
+            values[name] = lifted(value)
+        return lifted(torch.atleast_1d(y)), values
 
-    def run(self, y: Tensor, state: Any, values: dict[str, Tensor], smoothed: bool) -> Posterior:
-        """Filter or smooth a chunk from `as_chunk` that follows ``state``."""
+    def run(
+        self, y: Tensor, state: Any, values: dict[str, Tensor], smoothed: bool, **options: Any
+    ) -> Posterior:
+        """Filter or smooth a chunk from `as_chunk` that follows ``state``, in working precision."""
         model = self._model(values)
+        R = model.modes.R if isinstance(model, Switching) else model.R
+        frames = Frames.read(y, None, R.shape[-1]).widened()
+        extra = {name: value for name, value in values.items() if name not in self._names}
         if state is not None:
-            frames = Frames.shaped(y, None, None, "y")
-            state = _checked(state, Gaussian, frames, model.m0.shape[-1:])
-            step = NonlinearGaussian.of(model).dynamics(frames).select(slice(None), 0)
-            m0, P0 = predict(state, *step.approximate(state, self._fit()))
-            model = replace(model, m0=m0, P0=P0)
-        return self._passes[smoothed](model, y, **self._options)
+            model, extra = self._continued(model, frames, state, extra)
+        return self._passes[smoothed](model, frames, **self._options | options | extra)
+
+    def _continued(
+        self, model: Any, frames: Frames, state: Any, extra: dict[str, Tensor]
+    ) -> tuple[Any, dict[str, Tensor]]:
+        """The model whose prior is the prediction from ``state``, and its filter's keywords."""
+        state = _checked(state, Gaussian, frames, model.m0.shape[-1:])
+        return self._predicted(model, frames, state), extra
+
+    def _predicted(self, model: Any, frames: Frames, state: Gaussian, K: int | None = None) -> Any:
+        general, first = NonlinearGaussian.of(model), (slice(None), 0)
+        step = general.dynamics(frames, K).select(*first).approximate(state, self._fit())
+        m0, P0 = prior = predict(state, *step)
+        # A state is a covariance, so it cannot carry what only the square-root form can hold.
+        huge = occurs(diagonal(P0) / VAGUEST > diagonal(model.R).min().to(P0.device))
+        if huge and occurs(P0.triu(1) != 0):
+            H, _, R = general.observation(frames, K).select(*first).approximate(prior, self._fit())
+            refuse_vague(P0, step.noise, H, R)
+        return replace(model, m0=m0, P0=P0)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Cell":
+        """A cast to half precision reaches the cell's modules, but not its own tensors.
+
+        Rounded so far, a covariance is not definite and a slow decay is none.
+        """
+        for child in self.children() if recurse else ():
+            child._apply(fn)
+
+        def sparing(tensor: Tensor) -> Tensor:
+            result = fn(tensor)
+            halved = result.is_floating_point() and result.itemsize < min(4, tensor.itemsize)
+            return tensor.to(result.device) if halved else result
+
+        return super()._apply(sparing, recurse=False)
 
     def _model(self, values: dict[str, Tensor]) -> Any:
         return self._kind(**{name: getattr(self, name) for name in self._names} | values)
@@ -119,28 +176,41 @@ class Cell(nn.Module):
 class KalmanCell(Cell):
     """`kalman_filter` on a stream."""
 
-    _kind, _passes = LinearGaussian, (kalman_filter, kalman_smoother)
+    _passes = (kalman_filter, kalman_smoother)
 
-    def __init__(self, model: LinearGaussian, *, backend: str | None = None) -> None:
+    def __init__(
+        self,
+        model: LinearGaussian,
+        *,
+        innovations: bool = False,
+        gate: float | None = None,
+        backend: str | None = None,
+    ) -> None:
         expect_model("model", model, LinearGaussian)
-        super().__init__(vars(model), backend=backend)
+        super().__init__(model, innovations=innovations, gate=gate, backend=backend)
 
 
 class ExtendedKalmanCell(Cell):
     """`extended_filter` on a stream."""
 
-    _kind, _passes = NonlinearGaussian, (extended_filter, extended_smoother)
+    _passes = (extended_filter, extended_smoother)
 
     def __init__(
-        self, model: NonlinearGaussian | LinearGaussian, *, backend: str | None = None
+        self,
+        model: NonlinearGaussian | LinearGaussian,
+        *,
+        innovations: bool = False,
+        gate: float | None = None,
+        backend: str | None = None,
     ) -> None:
-        super().__init__(vars(NonlinearGaussian.of(model)), backend=backend)
+        model = NonlinearGaussian.of(model)
+        super().__init__(model, innovations=innovations, gate=gate, backend=backend)
 
 
 class UnscentedKalmanCell(Cell):
     """`unscented_filter` on a stream."""
 
-    _kind, _passes = NonlinearGaussian, (unscented_filter, unscented_smoother)
+    _passes = (unscented_filter, unscented_smoother)
 
     def __init__(
         self,
@@ -149,12 +219,15 @@ class UnscentedKalmanCell(Cell):
         alpha: float = 1.0,
         beta: float = 2.0,
         kappa: float = 0.0,
+        innovations: bool = False,
+        gate: float | None = None,
     ) -> None:
-        points = SigmaPoints(alpha, beta, kappa)
-        super().__init__(vars(NonlinearGaussian.of(model)), **asdict(points))
+        model, points = NonlinearGaussian.of(model), SigmaPoints(alpha, beta, kappa)
+        super().__init__(model, innovations=innovations, gate=gate, **asdict(points))
+        self._points = points
 
     def _fit(self) -> Fit:
-        return SigmaPoints(**self._options).regress
+        return self._points.regress
 
 
 class IMMCell(Cell):
@@ -162,41 +235,44 @@ class IMMCell(Cell):
 
     _passes = (imm_filter, imm_smoother)
 
-    def __init__(self, model: Switching, *, prune: float = 0.0, backend: str | None = None) -> None:
+    def __init__(
+        self,
+        model: Switching,
+        *,
+        prune: float = 0.0,
+        innovations: bool = False,
+        gate: float | None = None,
+        backend: str | None = None,
+    ) -> None:
         expect_model("model", model, Switching)
         chain = {"transition": model.transition, "initial": model.initial}
-        super().__init__(vars(model.modes) | chain, prune=prune, backend=backend)
+        options = {"prune": prune, "innovations": innovations, "gate": gate, "backend": backend}
+        super().__init__(model.modes, chain, **options)
         self._timed.append("log_weights")
 
-    def run(self, y: Tensor, state: Any, values: dict[str, Tensor], smoothed: bool) -> Posterior:
-        model, log_weights = self._model(values), values.get("log_weights")
-        if state is not None:
-            frames, bank, K = (
-                Frames.shaped(y, None, None, "y"),
-                model.modes,
-                model.initial.shape[-1],
-            )
-            state = _checked(state, Mixture, frames, (K, bank.m0.shape[-1]))
-            step = Affine(*(expand(frames, k, getattr(bank, k), K)[:, 0] for k in "FuQ"))
-            A = frames.parameter("transition", model.transition, 2, "probabilities")[:, 0]
-            m0, P0, log_probs = mixture.interact(state, logarithms.log(A), step)
-            # As evidence, not as `initial`, a mode far too unlikely for a float can still recover.
-            odds = log_probs.masked_fill(logarithms.impossible(log_probs), -torch.inf) + math.log(K)
-            odds = nn.functional.pad(odds[:, None], (0, 0, 0, y.shape[1] - 1))
-            log_weights = odds + (
-                0 if log_weights is None else shaped("log_weights", log_weights, K)
-            )
-            even = odds.new_full((K,), 1 / K)
-            model = Switching(replace(bank, m0=m0, P0=P0), model.transition, even)
-        return self._passes[smoothed](model, y, log_weights=log_weights, **self._options)
+    def _continued(
+        self, model: Any, frames: Frames, state: Any, extra: dict[str, Tensor]
+    ) -> tuple[Any, dict[str, Tensor]]:
+        K, T = model.initial.shape[-1], frames.values.shape[1]
+        state = _checked(state, Mixture, frames, (K, model.modes.m0.shape[-1]))
+        A = frames.parameter("transition", model.transition, 2, "probabilities")[:, 0]
+        mean, cov, log_probs = mixture.mix(state, logarithms.log(A))
+        modes = self._predicted(model.modes, frames, Gaussian(mean, cov), K)
+        # As evidence, not as `initial`, a mode far too unlikely for a float can still recover.
+        odds = log_probs.masked_fill(logarithms.impossible(log_probs), -torch.inf) + math.log(K)
+        odds = nn.functional.pad(odds[:, None], (0, 0, 0, T - 1))
+        if "log_weights" in extra:
+            odds = odds + shaped("log_weights", extra["log_weights"], K)
+        return Switching(modes, model.transition, odds.new_full((K,), 1 / K)), {"log_weights": odds}
 
     def _model(self, values: dict[str, Tensor]) -> Switching:
         parts = {name: values.get(name, getattr(self, name)) for name in self._names}
         chain = parts.pop("transition"), parts.pop("initial")
-        return Switching(LinearGaussian(**parts), *chain)
+        return Switching(self._kind(**parts), *chain)
 
-    def _rank(self, name: str) -> int:
-        return {"log_weights": 1, "transition": 2, "u": 2, "d": 2}.get(name, 3)
+    def _rank(self, name: str) -> int | None:
+        rank = super()._rank(name)
+        return {"log_weights": 1, "transition": 2}.get(name, rank and rank + 1)
 
 
 def _checked(state: Any, kind: type, frames: Frames, own: tuple[int, ...]) -> Any:
@@ -205,4 +281,4 @@ def _checked(state: Any, kind: type, frames: Frames, own: tuple[int, ...]) -> An
     expected = (len(frames.values), *own)
     if state.mean.shape != expected:
         raise InputError(f"state: expected means {expected}, got {tuple(state.mean.shape)}")
-    return kind(*(part.to(frames.precision) for part in state))
+    return kind(*(part.to(frames.values.device, frames.precision) for part in state))

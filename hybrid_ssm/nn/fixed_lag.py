@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from hybrid_ssm.errors import InputError
-from hybrid_ssm.inference.arguments import as_tensor, require_count
+from hybrid_ssm.inference.arguments import as_tensor, require_count, widened
 from hybrid_ssm.inference.models import expect_model
 from hybrid_ssm.inference.posterior import Posterior
 from hybrid_ssm.nn.cells import Cell, State
@@ -26,15 +26,17 @@ class FixedLagSmoother:
         self._state: State | None = None
         self._window: dict[str, Tensor] = {}  # y and the per-frame values, each (B, lag, ...)
         self._nothing: dict[str, Tensor] = {}  # the fields of a posterior of no frames
+        self._single = False  # the frames come without a batch dimension
 
     @torch.no_grad()
     def push(self, y: Any, **per_frame: Any) -> Posterior:
         """Take a frame or a chunk, as the cell does, and return the frames that are now due.
 
-        They come as ``(B, due, ...)``, and none is due until ``lag + 1`` have been pushed. After
-        an error the stream is as it was.
+        They come as ``(B, due, ...)``, without ``B`` if ``y`` has none, and none is due until
+        ``lag + 1`` have been pushed. After an error the stream is as it was.
         """
-        y, values = self.cell.as_chunk(as_tensor("y", y), per_frame)
+        y = as_tensor("y", y)
+        single, (y, values) = y.ndim < 2, self.cell.as_chunk(y, per_frame)
         window, state, due = self._joined({"y": y, **values}), self._state, []
         while window["y"].shape[1] > self.lag:
             due.append(_frames(self._smooth(_frames(window, self.lag + 1), state), 1))
@@ -44,7 +46,8 @@ class FixedLagSmoother:
         self._nothing = _frames(due[0] if due else self._smooth(window, state), 0)
         # Copies, since the caller may reuse its buffers and a view would keep a whole chunk alive.
         self._window, self._state = {name: value.clone() for name, value in window.items()}, state
-        return Posterior(**_concatenate([self._nothing, *due]))
+        self._single = single
+        return self._returned(_concatenate([self._nothing, *due]))
 
     @torch.no_grad()
     def flush(self) -> Posterior:
@@ -53,7 +56,10 @@ class FixedLagSmoother:
             raise InputError("flush: no frame has been pushed")
         owed = self._smooth(self._window, self._state) if self.lag else self._nothing
         self._window, self._state = {}, None
-        return Posterior(**owed)
+        return self._returned(owed)
+
+    def _returned(self, fields: dict[str, Tensor]) -> Posterior:
+        return Posterior(**fields).unbatched() if self._single else Posterior(**fields)
 
     def _joined(self, new: dict[str, Tensor]) -> dict[str, Tensor]:
         if not self._window:
@@ -68,7 +74,8 @@ class FixedLagSmoother:
 
     def _smooth(self, window: dict[str, Tensor], state: State | None) -> dict[str, Tensor]:
         values = {name: value for name, value in window.items() if name != "y"}
-        return self.cell.run(window["y"], state, values, smoothed=True).by_frame()
+        posterior = self.cell.run(window["y"], state, values, smoothed=True)
+        return posterior.to(widened(window["y"]).dtype).by_frame()
 
 
 def _frames(fields: dict[str, Tensor], count: int) -> dict[str, Tensor]:

@@ -1,10 +1,13 @@
 """The neural map from a hidden state to an observation."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
-from hybrid_ssm.inference.arguments import Frames, refuse
+from hybrid_ssm.inference.arguments import Frames, as_tensor, refuse
 from hybrid_ssm.inference.gaussian import occurs
+from hybrid_ssm.inference.nonlinear.model import as_inputs
 from hybrid_ssm.inference.nonlinear.network import Network, native_pass
 from hybrid_ssm.inference.posterior import Posterior
 from hybrid_ssm.settings import require
@@ -13,7 +16,8 @@ from hybrid_ssm.settings import require
 class MLPObservation(nn.Module):
     """``y = w2 g(w1 (x - centre) + b1) + b2``, with ``g(a) = 1.72 tanh(2 a / 3)``.
 
-    With linear dynamics, the extended filter runs through it in the compiled core.
+    With linear dynamics, the extended filter runs through it in the compiled core, unless a
+    subclass or a hook changes what it computes.
 
     Args:
         inputs: the size ``n`` of the state.
@@ -53,7 +57,7 @@ class MLPObservation(nn.Module):
         return layers.output, layers.by_state
 
     def run_native(
-        self, frames: Frames, parameters: dict[str, Tensor], which: Tensor | None, **options: bool
+        self, frames: Frames, parameters: dict[str, Tensor], which: Tensor | None, **options: Any
     ) -> Posterior:
         """The extended filter's way into the compiled core."""
         chosen = torch.as_tensor(self._checked(0 if which is None else which))
@@ -68,14 +72,16 @@ class MLPObservation(nn.Module):
     @torch.no_grad()
     def assign(self, network: Network) -> None:
         """Take the weights of a `network`."""
-        self.w1.copy_(network.first[..., :-1])
-        self.b1.copy_(network.first[..., -1])
-        self.w2.copy_(network.second[..., :-1])
-        self.b2.copy_(network.second[..., -1])
-        self.centre.copy_(network.centre)
+        first, second, centre = map(as_tensor, network._fields, network.tensors)
+        self.w1.copy_(first[..., :-1])
+        self.b1.copy_(first[..., -1])
+        self.w2.copy_(second[..., :-1])
+        self.b2.copy_(second[..., -1])
+        self.centre.copy_(centre)
 
     def _checked(self, which: Tensor | int) -> Tensor | int:
-        indices, expected = torch.as_tensor(which), f"whole numbers from 0 to {len(self.w1) - 1}"
+        indices = as_inputs("the choice of network", which)
+        expected = f"whole numbers from 0 to {len(self.w1) - 1}"
         if occurs(bad := (indices < 0) | (indices >= len(self.w1)) | indices.is_floating_point()):
             refuse("the choice of network", expected, str(indices[bad][0].item()), bad)
-        return which if isinstance(which, int) else which.long()
+        return which if isinstance(which, int) else indices.long()

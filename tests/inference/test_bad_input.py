@@ -60,7 +60,7 @@ def test_a_model_of_another_kind_is_named():
 
 def test_native_is_refused_where_it_cannot_serve():
     model, y = random_model(), randn(2, 5, 2)
-    with pytest.raises(hs.InputError, match="no square-root form"):
-        hs.kalman_filter(model, y, square_root=True, backend="native")
+    with pytest.raises(hs.InputError, match="no unscented filter"):
+        hs.unscented_filter(model, y, backend="native")
     with pytest.raises(hs.InputError, match="no gradients"):
         hs.kalman_filter(model, y.requires_grad_(), backend="native")

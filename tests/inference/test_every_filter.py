@@ -28,11 +28,12 @@ from tests.inference.oracle import (
 FORMS = {
     "torch": {"backend": "torch"},
     "native": {"backend": "native"},
-    "root": {"square_root": True},
+    "root": {"square_root": True, "backend": "torch"},
+    "nativeroot": {"square_root": True, "backend": "native"},
 }
 ON_TORCH = ["kalman-torch", "kalman-root", "imm-torch", "gpb2-torch"]
 ON_TORCH += ["extended-torch", "extended-root", "unscented-torch", "unscented-root"]
-METHODS = [*ON_TORCH, "kalman-native", "imm-native", "gpb2-native"]
+METHODS = [*ON_TORCH, "kalman-native", "kalman-nativeroot", "imm-native", "gpb2-native"]
 
 
 def restated(model, family):

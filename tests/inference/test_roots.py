@@ -22,7 +22,7 @@ def test_a_root_squares_to_its_covariance_at_any_rank(n, rank, decades):
     close(L @ L.mT, factor @ factor.mT, 1e-7)
 
 
-def test_two_sensors_too_alike_for_the_covariance_form():
+def test_two_channels_too_alike_for_the_covariance_form(backend):
     gap = Fraction(1, 2**30)
     H = np.array([[1, 1], [1, 1 + gap]])
     (a, b), (_, c) = H.T @ H / gap**2 + np.eye(2, dtype=int)
@@ -30,9 +30,7 @@ def test_two_sensors_too_alike_for_the_covariance_form():
     model = hs.LinearGaussian(
         eye(2), eye(2), H.astype(float), float(gap**2) * eye(2), [0, 0], eye(2)
     )
-    with pytest.raises(hs.NumericalError, match="sequence 0, frame 0"):
-        hs.kalman_filter(model, np.zeros((1, 1, 2)))
-    close(hs.kalman_filter(model, np.zeros((1, 1, 2)), square_root=True).covs[0, 0], exact, 1e-6)
+    close(hs.kalman_filter(model, np.zeros((1, 1, 2)), backend=backend).covs[0, 0], exact, 1e-6)
 
 
 def test_roots_hold_up_in_float32_arithmetic(monkeypatch):
@@ -40,7 +38,11 @@ def test_roots_hold_up_in_float32_arithmetic(monkeypatch):
     exact = hs.kalman_smoother(model, y.double(), square_root=True)
     # Off the CPU, float32 data is computed in float32.
     monkeypatch.setattr(Frames, "precision", torch.float32)
-    close(hs.kalman_smoother(model, y, square_root=True).variances / exact.variances, 1, 1e-4)
+    close(
+        hs.kalman_smoother(model, y, square_root=True, backend="torch").variances / exact.variances,
+        1,
+        1e-4,
+    )
 
 
 def test_a_singular_root_refuses_its_gradient():

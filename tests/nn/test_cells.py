@@ -155,7 +155,7 @@ def test_a_cell_runs_through_the_hidden_dynamic_model():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"y": np.zeros(2)}, r"y: expected the shape \(batch, channels\) or"),
+        ({"y": np.zeros((1, 1, 1, 2))}, r"y: expected the shape .*\(batch, channels\) or"),
         ({"state": (0, 1)}, "state: expected a Gaussian, got a tuple"),
         ({"y": np.zeros((3, 2))}, r"state: expected means \(3, 3\), got \(2, 3\)"),
         ({"m0": np.zeros((2, 3))}, "m0: not a parameter"),

@@ -1,4 +1,4 @@
-"""Deng and Shen's decomposition filter: each block of the state hears only its own channels.
+"""Deng and Shen's decomposition filter: each block of the state uses only its own channels.
 
 The gain is block-diagonal, and the best such gain for the step at hand. That is the Kalman filter
 when no parameter couples the blocks, and an approximation otherwise.
@@ -13,12 +13,18 @@ import torch
 from torch import Tensor
 
 from hybrid_ssm import native
+from hybrid_ssm.errors import NumericalError
 from hybrid_ssm.inference import gaussian
-from hybrid_ssm.inference.arguments import Frames
-from hybrid_ssm.inference.gaussian import Gaussian
-from hybrid_ssm.inference.models import LinearGaussian, expect_model
+from hybrid_ssm.inference.arguments import Frames, distinct
+from hybrid_ssm.inference.gaussian import Gaussian, diagonal, occurs
+from hybrid_ssm.inference.history import Frame, Smoothed
+from hybrid_ssm.inference.innovations import Diagnostics
+from hybrid_ssm.inference.kernels import run_kernel
+from hybrid_ssm.inference.linear.kalman import linear_pass
+from hybrid_ssm.inference.models import SHAPES, LinearGaussian, expect_model
 from hybrid_ssm.inference.posterior import Posterior
-from hybrid_ssm.inference.recursion import COVARIANCE, SINGULAR, per_frame, recurse
+from hybrid_ssm.inference.precision import refuse_vague
+from hybrid_ssm.inference.recursion import COVARIANCE, Options, per_frame, run_pass
 from hybrid_ssm.settings import require
 
 # For each block in turn, how many states and how many channels it has.
@@ -33,6 +39,8 @@ def decomposition_filter(
     blocks: Blocks,
     local: bool = False,
     full_covs: bool = True,
+    innovations: bool = False,
+    gate: float | None = None,
     backend: native.Backend = None,
 ) -> Posterior:
     """Filter with a block-diagonal gain. The likelihood takes the blocks as independent.
@@ -44,17 +52,20 @@ def decomposition_filter(
 
     Other arguments as for `kalman_filter`.
     """
+    options = Options(False, full_covs, diagnostics=Diagnostics(innovations, gate))
     frames, p, sizes = _read(model, y, lengths, blocks)
+    refuse_vague(p["P0"], p["Q"][:, 0], p["H"][:, 0], p["R"][:, 0])
+    if local:
+        states, _ = _owners(sizes, frames)
+        p["P0"] = p["P0"] * (states[:, None] == states)
     if not native.chosen(backend, frames.values, *p.values()):
-        return _torch(frames, p, sizes, local, smoothed=False, full_covs=full_covs)
-    B, T, n = p["u"].shape
-    outputs = {"means": native.zeros(B, T, n), "log_likelihood": native.zeros(B)}
-    outputs |= (
-        {"covs": native.zeros(B, T, n, n)} if full_covs else {"variances": native.zeros(B, T, n)}
-    )
-    data = {"y": frames.values.double().contiguous(), "lengths": frames.lengths, "sizes": sizes}
-    native.run("decomposition", SINGULAR, smooth=False, local=local, **data, **p, **outputs)
-    return Posterior(**{name: value.to(frames.values.dtype) for name, value in outputs.items()})
+        return _torch(frames, p, sizes, local, options).returned(frames)
+    inputs: dict[str, Any] = {
+        "y": frames.values.double().contiguous(),
+        "sizes": sizes,
+        "local": local,
+    }
+    return run_kernel("decomposition", frames, options, **inputs | p).returned(frames)
 
 
 def decomposition_smoother(
@@ -65,12 +76,23 @@ def decomposition_smoother(
     blocks: Blocks,
     full_covs: bool = True,
     lag_one: bool = False,
+    innovations: bool = False,
+    gate: float | None = None,
     backend: native.Backend = None,
 ) -> Posterior:
-    """`decomposition_filter`, then the backward pass of `kalman_smoother`. It runs on torch."""
-    native.chosen(backend, obstacle="it has no decomposition smoother")
+    """`decomposition_filter`, then the backward pass of Rauch, Tung and Striebel, on torch.
+
+    If no parameter couples the blocks, that is `kalman_smoother`, which then does the work.
+    """
+    options = Options(True, full_covs, lag_one, diagnostics=Diagnostics(innovations, gate))
     frames, p, sizes = _read(model, y, lengths, blocks)
-    return _torch(frames, p, sizes, False, smoothed=True, full_covs=full_covs, lag_one=lag_one)
+    coupled = _coupled(p, *_owners(sizes, frames))
+    # The two differ in their gradients for the elements that would couple the blocks.
+    if not coupled and not (torch.is_grad_enabled() and any(v.requires_grad for v in p.values())):
+        return linear_pass(model, frames, options, backend).returned(frames)
+    native.chosen(backend, obstacle="it has no decomposition smoother")
+    refuse_vague(p["P0"], p["Q"][:, 0], p["H"][:, 0], p["R"][:, 0])
+    return _torch(frames, p, sizes, False, options).returned(frames)
 
 
 def block_sizes(blocks: Blocks, n: int, m: int) -> Tensor:
@@ -95,23 +117,67 @@ def _read(
     return frames, model.expanded(frames), block_sizes(blocks, n, m)
 
 
+def _owners(sizes: Tensor, frames: Frames) -> list[Tensor]:
+    """The block of each state ``(n,)``, and of each channel ``(m,)``."""
+    return [torch.repeat_interleave(each).to(frames.values.device) for each in sizes.T]
+
+
+def _coupled(p: dict[str, Tensor], states: Tensor, channels: Tensor) -> bool:
+    owners = {"n": states, "m": channels}
+    return any(
+        occurs((distinct(p[name], p[name].ndim - 2) != 0) & (owners[i][:, None] != owners[j]))
+        for name in ("F", "Q", "H", "R", "P0")
+        for i, j in [tuple(SHAPES[name])]
+    )
+
+
 def _torch(
-    frames: Frames, p: dict[str, Tensor], sizes: Tensor, local: bool, **options: Any
+    frames: Frames, p: dict[str, Tensor], sizes: Tensor, local: bool, options: Options
 ) -> Posterior:
-    states, channels = (torch.repeat_interleave(each).to(frames.values.device) for each in sizes.T)
-    algebra = COVARIANCE._replace(update=partial(_update, states, channels, local))
-    steps, sensors = per_frame(p["F"], p["u"], p["Q"]), per_frame(p["H"], p["d"], p["R"])
-    maps = (lambda t, _: steps[t]), (lambda t, _: sensors[t])
-    return recurse(frames, Gaussian(p["m0"], p["P0"]), *maps, algebra=algebra, **options)
+    states, channels = _owners(sizes, frames)
+    kept = states[:, None] == states if local else True
+
+    def predict(state: Gaussian, *step: Tensor) -> Gaussian:
+        mean, cov = gaussian.predict(state, *step)
+        return Gaussian(mean, cov * kept)
+
+    update = partial(_update, states, channels, kept)
+    form = COVARIANCE._replace(predict=predict, update=update, smooth=_smooth)
+    steps, observations = per_frame(p["F"], p["u"], p["Q"]), per_frame(p["H"], p["d"], p["R"])
+    maps = (lambda t, _: steps[t]), (lambda t, _: observations[t])
+    return run_pass(frames, Gaussian(p["m0"], p["P0"]), *maps, options, form).posterior
+
+
+def _smooth(history: Sequence[Frame]) -> Smoothed:
+    """The Rauch-Tung-Striebel pass. After a gain that is not optimal, no other form equals it.
+
+    ``error`` follows the rounding errors of the covariances through the smoother's gains.
+    """
+    last = history[-1].filtered
+    beliefs, cross_covs, error = [last], [], torch.zeros_like(last.cov)
+    for t in range(len(history) - 1, 0, -1):
+        (step, predicted, *_), earlier = history[t], history[t - 1]
+        assert step
+        belief, cross = gaussian.smooth(earlier.filtered, beliefs[-1], *step)
+        beliefs.append(belief)
+        cross_covs.append(cross)
+        with torch.no_grad():
+            gain = gaussian.solve_semidefinite(predicted.cov, step.matrix @ earlier.filtered.cov).mT
+            rounding = torch.finfo(error.dtype).eps * diagonal(predicted.cov).diag_embed()
+            error = gain @ (error + rounding) @ gain.mT
+        if occurs(bad := diagonal(error) > 1e-4 * diagonal(earlier.predicted.cov).abs()):
+            raise NumericalError(
+                f"sequence {int(bad.nonzero()[0, 0])}, frame {t}: the predicted covariance is too "
+                "nearly singular for the decomposition smoother: use kalman_smoother"
+            )
+    return Smoothed(beliefs[::-1], [torch.zeros_like(last.cov), *cross_covs[::-1]])
 
 
 def _update(
-    states: Tensor, channels: Tensor, local: bool, state: Gaussian, y: Tensor, *sensor: Tensor
+    states: Tensor, channels: Tensor, kept: Any, state: Gaussian, y: Tensor, *observation: Tensor
 ) -> tuple[Gaussian, Tensor]:
     """`gaussian.update` by blocks. ``states (n,)`` and ``channels (m,)`` say which each is in."""
-    kept = states[:, None] == states if local else True
-    state = Gaussian(state.mean, state.cov * kept)
-    innovation, H, R = gaussian.innovate(state.mean, y, *sensor)
+    innovation, H, R = gaussian.innovate(state.mean, y, *observation)
     HP = H @ state.cov
     L, singular = gaussian.cholesky((HP @ H.mT + R) * (channels[:, None] == channels))
     gain = torch.cholesky_solve(HP * (channels[:, None] == states), L).mT

@@ -1,7 +1,6 @@
-"""The Kalman filter and the Rauch-Tung-Striebel smoother."""
+"""The Kalman filter and smoother."""
 
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import torch
@@ -10,9 +9,12 @@ from hybrid_ssm import native
 from hybrid_ssm.errors import NumericalError
 from hybrid_ssm.inference.arguments import Frames
 from hybrid_ssm.inference.gaussian import Gaussian
+from hybrid_ssm.inference.innovations import Diagnostics
+from hybrid_ssm.inference.kernels import run_kernel
 from hybrid_ssm.inference.models import LinearGaussian, expect_model
 from hybrid_ssm.inference.posterior import Posterior
-from hybrid_ssm.inference.recursion import NO_ROOTS, SINGULAR, per_frame, recurse
+from hybrid_ssm.inference.precision import refuse_boundless
+from hybrid_ssm.inference.recursion import Options, per_frame, recurse
 
 
 def kalman_filter(
@@ -21,6 +23,8 @@ def kalman_filter(
     lengths: Any = None,
     *,
     full_covs: bool = True,
+    innovations: bool = False,
+    gate: float | None = None,
     square_root: bool = False,
     backend: native.Backend = None,
 ) -> Posterior:
@@ -28,14 +32,18 @@ def kalman_filter(
 
     Args:
         model: the system.
-        y: ``(B, T, m)``; NaN marks a missing channel.
+        y: ``(B, T, m)``, or one sequence as ``(T, m)`` or ``(T,)``. NaN marks a missing channel.
         lengths: ``(B,)``, the frames in each sequence. What follows them is ignored.
         full_covs: if false, keep only the variances.
-        square_root: carry the covariances' roots, for ill-conditioned models. Runs on torch.
+        innovations: also give ``innovations``, ``innovation_covs`` and ``frame_log_likelihoods``.
+        gate: a probability such as 0.999. A frame whose innovation lies outside the region that
+            holds this much of its distribution is taken as missing, and marked in ``rejected``.
+        square_root: carry the covariances' roots from the start. Otherwise that is done only if
+            the covariances themselves lose too many digits.
         backend: ``"torch"`` or ``"native"``; by default native wherever it can serve.
     """
-    options = {"smoothed": False, "full_covs": full_covs, "lag_one": False}
-    return _infer(model, y, lengths, square_root, backend, options)
+    options = Options(False, full_covs, False, square_root, Diagnostics(innovations, gate))
+    return _infer(model, y, lengths, options, backend)
 
 
 def kalman_smoother(
@@ -45,68 +53,53 @@ def kalman_smoother(
     *,
     full_covs: bool = True,
     lag_one: bool = False,
+    innovations: bool = False,
+    gate: float | None = None,
     square_root: bool = False,
     backend: native.Backend = None,
 ) -> Posterior:
     """The belief about each frame's state, given the whole sequence.
 
-    Arguments as for `kalman_filter`. With ``lag_one`` the result has ``cross_covs``.
+    Arguments as for `kalman_filter`, whose innovations and gate these are. With ``lag_one`` the
+    result has ``cross_covs``.
     """
-    options = {"smoothed": True, "full_covs": full_covs, "lag_one": lag_one}
-    return _infer(model, y, lengths, square_root, backend, options)
+    options = Options(True, full_covs, lag_one, square_root, Diagnostics(innovations, gate))
+    return _infer(model, y, lengths, options, backend)
 
 
 def _infer(
-    model: LinearGaussian,
-    y: Any,
-    lengths: Any,
-    square_root: bool,
-    backend: native.Backend,
-    options: dict[str, Any],
+    model: LinearGaussian, y: Any, lengths: Any, options: Options, backend: native.Backend
 ) -> Posterior:
     expect_model("model", model, LinearGaussian)
     frames = Frames.read(y, lengths, model.H.shape[-2])
-    obstacle = NO_ROOTS if square_root else None
-    if native.chosen(backend, frames.values, *vars(model).values(), obstacle=obstacle):
-        # Floats pay only by filling more lanes, so a sequence for each thread gains nothing.
-        if frames.values.dtype == torch.float32 and len(frames.values) > torch.get_num_threads():
-            # The kernel gives up as soon as float32 loses too many digits.
-            with suppress(NumericalError):
-                return _native(model, frames, torch.float32, **options)
-        return _native(model, frames, torch.float64, **options)
-    p = model.expanded(frames)
-    steps, sensors = per_frame(p["F"], p["u"], p["Q"]), per_frame(p["H"], p["d"], p["R"])
-    prior = Gaussian(p["m0"], p["P0"])
-    maps = (lambda t, _: steps[t]), (lambda t, _: sensors[t])
-    return recurse(frames, prior, *maps, square_root=square_root, **options)
+    return linear_pass(model, frames, options, backend).returned(frames)
+
+
+def linear_pass(
+    model: LinearGaussian, frames: Frames, options: Options, backend: native.Backend
+) -> Posterior:
+    """Filter or smooth frames that have been read."""
+    refuse_boundless(model.P0, model.Q, model.R)
+    if not native.chosen(backend, frames.values, *vars(model).values()):
+        p = model.expanded(frames)
+        steps, observations = per_frame(p["F"], p["u"], p["Q"]), per_frame(p["H"], p["d"], p["R"])
+        maps = (lambda t, _: steps[t]), (lambda t, _: observations[t])
+        return recurse(frames, Gaussian(p["m0"], p["P0"]), *maps, **options._asdict())
+    # Floats pay only by filling more lanes, so a sequence for each thread gains nothing.
+    floats = frames.values.dtype == torch.float32 and len(frames.values) > torch.get_num_threads()
+    if floats and not (options.square_root or options.diagnostics):
+        # The kernel gives up as soon as float32 loses too many digits.
+        with suppress(NumericalError):
+            return _native(model, frames, options, torch.float32)
+    return _native(model, frames, options, torch.float64)
 
 
 def _native(
-    model: LinearGaussian,
-    frames: Frames,
-    dtype: torch.dtype,
-    *,
-    smoothed: bool,
-    full_covs: bool,
-    lag_one: bool,
+    model: LinearGaussian, frames: Frames, options: Options, dtype: torch.dtype
 ) -> Posterior:
-    parameters = model.expanded(frames, dtype=dtype)
-    B, T, n = parameters["u"].shape
-    shared = not any(parameters[name].stride(0) for name in ("F", "Q", "H", "R", "P0"))
-    alike = shared and frames.complete and not frames.ragged
-    distinct = 1 if alike else B
-    blank = partial(native.zeros if frames.ragged else native.empty, dtype=dtype)
-    outputs = {"means": blank(B, T, n), "log_likelihood": native.empty(B)}
-    if full_covs:
-        outputs["covs"] = blank(distinct, T, n, n)
-    else:
-        outputs["variances"] = blank(distinct, T, n)
-    if lag_one:
-        outputs["cross_covs"] = blank(distinct, T, n, n)
-        outputs["cross_covs"][:, 0] = 0
+    p = model.expanded(frames, dtype=dtype)
+    shared = not any(p[name].stride(0) for name in ("F", "Q", "H", "R", "P0"))
+    complete = frames.complete and options.diagnostics.gate is None
+    alike = shared and complete and not frames.ragged and not options.diagnostics
     y = frames.values.to(dtype).contiguous()
-    settings = {"smooth": smoothed, "alike": alike, "complete": frames.complete}
-    native.run("kalman", SINGULAR, y=y, lengths=frames.lengths, **settings, **parameters, **outputs)
-    return Posterior(
-        **{k: v.to(frames.values.dtype).expand(B, *v.shape[1:]) for k, v in outputs.items()}
-    )
+    return run_kernel("kalman", frames, options, y=y, alike=alike, complete=complete, **p)

@@ -1,27 +1,27 @@
-"""The extended Kalman filter and smoother: each function is replaced by its tangent.
+"""The extended Kalman filter and smoother: each function is linearised by its Jacobian.
 
 A function may offer two methods:
 
 ``linearise(x, *inputs)``
     its value ``(N, m)`` and its Jacobian ``(N, m, n)``, in place of automatic differentiation.
-``run_native(frames, parameters, inputs, *, smoothed, full_covs, lag_one)``
+``run_native(frames, parameters, inputs, **options)``
     for ``h`` under linear dynamics, the whole `Posterior` from a kernel of the compiled core.
 """
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from hybrid_ssm import native
-from hybrid_ssm.errors import InputError
-from hybrid_ssm.inference.arguments import Frames
-from hybrid_ssm.inference.gaussian import Affine, eye_like, matvec
+from hybrid_ssm.inference.arguments import Frames, require_count
+from hybrid_ssm.inference.innovations import Diagnostics
 from hybrid_ssm.inference.models import LinearGaussian
-from hybrid_ssm.inference.nonlinear.model import Map, NonlinearGaussian, infer, weights
+from hybrid_ssm.inference.nonlinear.functions import shortcut, weights
+from hybrid_ssm.inference.nonlinear.iterated import iterate
+from hybrid_ssm.inference.nonlinear.maps import first_order
+from hybrid_ssm.inference.nonlinear.model import NonlinearGaussian, infer
 from hybrid_ssm.inference.posterior import Posterior
-from hybrid_ssm.inference.recursion import NO_ROOTS
-from hybrid_ssm.inference.roots import Belief
+from hybrid_ssm.inference.recursion import Options
 
 
 def extended_filter(
@@ -30,6 +30,8 @@ def extended_filter(
     lengths: Any = None,
     *,
     full_covs: bool = True,
+    innovations: bool = False,
+    gate: float | None = None,
     square_root: bool = False,
     backend: native.Backend = None,
 ) -> Posterior:
@@ -38,8 +40,10 @@ def extended_filter(
     Arguments as for `kalman_filter`. The native back end serves linear dynamics seen through an
     `MLPObservation`.
     """
-    options = {"smoothed": False, "full_covs": full_covs, "lag_one": False}
-    return _infer(model, y, lengths, square_root, backend, options)
+    options = Options(False, full_covs, False, square_root, Diagnostics(innovations, gate))
+    model = NonlinearGaussian.of(model)
+    frames = Frames.read(y, lengths, model.R.shape[-1])
+    return _infer(model, frames, options, backend).returned(frames)
 
 
 def extended_smoother(
@@ -48,58 +52,41 @@ def extended_smoother(
     lengths: Any = None,
     *,
     full_covs: bool = True,
+    iterations: int = 0,
     lag_one: bool = False,
+    innovations: bool = False,
+    gate: float | None = None,
     square_root: bool = False,
     backend: native.Backend = None,
 ) -> Posterior:
-    """The belief given the whole sequence, along the filter's tangents. See `kalman_smoother`."""
-    options = {"smoothed": True, "full_covs": full_covs, "lag_one": lag_one}
-    return _infer(model, y, lengths, square_root, backend, options)
+    """The belief about each frame's state, given the whole sequence.
 
+    Args:
+        iterations: with 0, the functions are linearised frame by frame, where the filter has
+            them. Otherwise they are linearised along the whole smoothed path at once, this many
+            times, which converges on the most probable path. Any ``f`` and ``h`` then run on
+            the native back end.
 
-def first_order(part: Map, state: Belief) -> Affine:
-    """The first-order Taylor expansion of a map's function at the means ``(..., n)``."""
-    x = state.mean
-    rows, m, n = x.shape[:-1].numel(), part.offset.shape[-1], x.shape[-1]
-    if hasattr(part.function, "linearise"):
-        value, jacobian = part.function.linearise(*part.arguments(x))
-        expected = ((rows, m), (rows, m, n))
-        if (value.shape, jacobian.shape) != expected:
-            raise InputError(
-                f"{part.name}.linearise: expected the shapes {tuple(expected[0])} and "
-                f"{expected[1]}, got {tuple(value.shape)} and {tuple(jacobian.shape)}"
-            )
-        value, jacobian = (
-            each.to(x.dtype).unflatten(0, x.shape[:-1]) for each in (value, jacobian)
-        )
-    else:
-        # Rows are independent, so one backward pass through m copies of each gives the Jacobians.
-        values, vjp = torch.func.vjp(part, x.expand(m, *x.shape))[:2]
-        units = eye_like(values).view(m, *[1] * (x.ndim - 1), m).expand_as(values)
-        value, jacobian = values[0], vjp(units)[0].movedim(0, -2)
-    return Affine(jacobian, value - matvec(jacobian, x), x.new_zeros(()))
+    Other arguments as for `kalman_smoother`.
+    """
+    require_count("iterations", iterations, 0)
+    options = Options(True, full_covs, lag_one, square_root, Diagnostics(innovations, gate))
+    model = NonlinearGaussian.of(model)
+    frames = Frames.read(y, lengths, model.R.shape[-1])
+    if iterations:
+        return iterate(model, frames, iterations, options, backend).returned(frames)
+    return _infer(model, frames, options, backend).returned(frames)
 
 
 def _infer(
-    model: NonlinearGaussian | LinearGaussian,
-    y: Any,
-    lengths: Any,
-    square_root: bool,
-    backend: native.Backend,
-    options: dict[str, bool],
+    model: NonlinearGaussian, frames: Frames, options: Options, backend: native.Backend
 ) -> Posterior:
-    model = NonlinearGaussian.of(model)
-    frames = Frames.read(y, lengths, model.R.shape[-1])
-    kernel: Any = getattr(model.h, "run_native", None)
-    obstacle = NO_ROOTS if square_root else None
-    if callable(model.f) or not kernel:
-        obstacle = "it needs a matrix for f and an MLPObservation for h"
-    if model.angles:
-        obstacle = "it knows no angles"
+    kernel: Any = not callable(model.f) and shortcut(model.h, "run_native", "linearise")
+    obstacle = None if kernel else "it needs a matrix for f and an MLPObservation for h"
     tensors = [value for value in vars(model).values() if isinstance(value, Tensor)]
     if not native.chosen(backend, frames.values, *tensors, *weights(model.h), obstacle=obstacle):
-        return infer(model, frames, first_order, square_root=square_root, **options)
-    step, view, (m0, P0) = model.dynamics(frames), model.observation(frames), model.prior(frames)
-    dynamics = {"F": step.function, "u": step.offset, "Q": step.noise}
-    parameters = dynamics | {"d": view.offset, "R": view.noise, "m0": m0, "P0": P0}
-    return kernel(frames, parameters, view.inputs, **options)
+        return infer(model, frames, first_order, options)
+    f, h, (m0, P0) = model.dynamics(frames), model.observation(frames), model.prior(frames)
+    p = {"F": f.function, "u": f.offset, "Q": f.noise, "d": h.offset, "R": h.noise}
+    p |= {"m0": m0, "P0": P0}
+    return kernel(frames, p, h.inputs, angles=model.angles, **options._asdict())

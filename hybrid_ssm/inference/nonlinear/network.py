@@ -1,17 +1,27 @@
-"""A bank of MLPs as plain tensors, and the compiled extended Kalman filter through it."""
+"""A set of MLPs as plain tensors, and the compiled extended Kalman filter through it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from hybrid_ssm import native
-from hybrid_ssm.inference.arguments import Frames
-from hybrid_ssm.inference.gaussian import cholesky, eye_like, matvec, occurs
+from hybrid_ssm.inference.arguments import Frames, distinct
+from hybrid_ssm.inference.gaussian import cholesky, diagonal, eye_like, matvec, occurs
+from hybrid_ssm.inference.kernels import run_kernel
 from hybrid_ssm.inference.posterior import Posterior
-from hybrid_ssm.inference.recursion import SINGULAR
+from hybrid_ssm.inference.recursion import Options
 
 _HEIGHT, _STEEPNESS = 1.72, 2 / 3
+
+
+class Compiled(Protocol):
+    """An observation model that has a kernel of its own, made from native/src/extended.hpp."""
+
+    @property
+    def kernel(self) -> str: ...
+
+    def kernel_arguments(self) -> dict[str, Tensor | float]: ...
 
 
 class Layers(NamedTuple):
@@ -45,6 +55,11 @@ class Network(NamedTuple):
         """All that a result depends on."""
         return self.first, self.second, self.centre
 
+    @property
+    def kernel(self) -> str:
+        """The name of its extended filter in the compiled core."""
+        return "network_filter"
+
     def __call__(self, x: Tensor, which: Tensor | int = 0) -> Tensor:
         """The output ``(..., m)``."""
         hidden, _ = self._activate(_apply(self.first, which, _with_one(x - self.centre)))
@@ -65,7 +80,7 @@ class Network(NamedTuple):
         return {"centre": centre, "hidden": self.first.shape[1], "linear": self.linear}
 
     def kernel_arguments(self) -> dict[str, Tensor | float]:
-        """The whole bank, for a kernel."""
+        """All the networks, for a kernel."""
         first, second = self.first.double().contiguous(), self.second.double().contiguous()
         return {"first": first, "second": second, **self.shape_arguments()}
 
@@ -78,61 +93,55 @@ class Network(NamedTuple):
 
 def native_pass(
     frames: Frames,
-    network: Network,
+    h: Compiled,
     p: dict[str, Tensor],
     which: Tensor,
     *,
-    smoothed: bool,
-    full_covs: bool = True,
-    lag_one: bool = False,
+    angles: tuple[int, ...] = (),
+    by_frame: bool = False,
+    **options: Any,
 ) -> Posterior:
     """The extended filter or smoother for linear dynamics, in the compiled core.
 
-    ``p`` holds ``F, u, Q, R, m0, P0`` and perhaps ``d``, in float64, as `Frames.parameter` expands
-    them. ``which (B, T)`` is each frame's network.
+    Args:
+        p: ``F, u, Q, R, m0, P0`` and perhaps ``d``, in float64, as `Frames.parameter` expands them.
+            Positive ``variances (B, T, m)`` may stand in for a diagonal ``R``.
+        which: ``(B, T)``, each frame's network.
+        by_frame: give ``frame_log_likelihoods``, even without the innovations.
+        options: those of `Options`.
     """
-    (B, T, m), n = frames.values.shape, len(network.centre)
-    y, shift = frames.values.double(), 0.0
-    if "d" in p and occurs(_distinct(p["d"]) != 0):
+    wanted, (B, T, m), n = Options(**options), frames.values.shape, p["m0"].shape[-1]
+    y, shift, variances = frames.values.double(), 0.0, p.get("variances")
+    if "d" in p and occurs(distinct(p["d"]) != 0):
         y = y - p["d"]
-    R = _distinct(p["R"])
-    variances = R.diagonal(dim1=-2, dim2=-1)
     # Independent channels let the kernel work at the size of the state, if that is the smaller.
-    diagonal = m >= n and not occurs(variances <= 0) and torch.equal(R, variances.diag_embed())
-    if m >= n and not diagonal and frames.complete and R.numel() == m * m:
-        L, singular = cholesky(R[0, 0])
-        if not singular:
-            whiten = torch.linalg.solve_triangular(L, eye_like(L), upper=False)
-            y, network = y @ whiten.T, network._replace(second=whiten @ network.second.double())
-            diagonal, variances, shift = True, L.new_ones(m), -float(L.diagonal().log().sum())
+    if variances is None and m >= n:
+        R, plain = distinct(p["R"]), not (angles or by_frame or wanted.diagnostics)
+        if not occurs(diagonal(R) <= 0) and torch.equal(R, diagonal(R).diag_embed()):
+            variances = diagonal(R).contiguous()
+        elif isinstance(h, Network) and plain and frames.complete and R.numel() == m * m:
+            L, singular = cholesky(R[0, 0])
+            if not singular:
+                whiten = torch.linalg.solve_triangular(L, eye_like(L), upper=False)
+                y, h = y @ whiten.T, h._replace(second=whiten @ h.second.double())
+                variances, shift = L.new_ones(m), -float(diagonal(L).log().sum())
 
-    outputs = {"means": native.zeros(B, T, n), "log_likelihood": native.zeros(B)}
-    if full_covs:
-        outputs["covs"] = native.zeros(B, T, n, n)
-    else:
-        outputs["variances"] = native.zeros(B, T, n)
-    if lag_one:
-        outputs["cross_covs"] = native.zeros(B, T, n, n)
-    native.run(
-        "network_filter",
-        SINGULAR,
+    terms = {"frame_log_likelihoods": native.zeros(B, T)} if by_frame else {}
+    posterior = run_kernel(
+        h.kernel,
+        frames,
+        wanted,
+        terms,
         y=y.contiguous(),
-        lengths=frames.lengths,
         which=which.expand(B, T),
-        R=variances.contiguous().expand(B, T, m) if diagonal else p["R"],
-        diagonal=diagonal,
-        smooth=smoothed,
+        R=p["R"] if variances is None else variances.expand(B, T, m),
+        diagonal=variances is not None,
+        angles=torch.tensor(angles) if angles else None,
         **{name: p[name] for name in ("F", "u", "Q", "m0", "P0")},
-        **network.kernel_arguments(),
-        **outputs,
+        **h.kernel_arguments(),
     )
-    outputs["log_likelihood"] += frames.lengths.double() * shift
-    return Posterior(**{name: value.to(frames.values.dtype) for name, value in outputs.items()})
-
-
-def _distinct(values: Tensor) -> Tensor:
-    """``values (B, T, ...)`` without what they were expanded by."""
-    return values[tuple(slice(None if step else 1) for step in values.stride()[:2])]
+    posterior.log_likelihood += frames.lengths.double() * shift
+    return posterior
 
 
 def _with_one(x: Tensor) -> Tensor:

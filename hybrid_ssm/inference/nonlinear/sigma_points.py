@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from hybrid_ssm.inference.gaussian import Affine, matvec, symmetrize
-from hybrid_ssm.inference.nonlinear.model import Map
-from hybrid_ssm.inference.roots import Belief, factor
+from hybrid_ssm.inference.gaussian import Affine, matvec, occurs, root, symmetrize
+from hybrid_ssm.inference.nonlinear.maps import Map
+from hybrid_ssm.inference.roots import Belief, Factored, singular
 from hybrid_ssm.settings import require
 
 
@@ -35,7 +35,7 @@ class SigmaPoints:
         A Kalman step through this map is the unscented filter's step. ``function`` takes the
         points ``(2 n + 1, ..., n)`` to ``(2 n + 1, ..., m)``.
         """
-        mean, L = factor(state)
+        mean, L = state.mean, state.root if isinstance(state, Factored) else root(state.cov)
         n = mean.shape[-1]
         require(-n < self.kappa < math.inf, "kappa", f"a number above {-n}", self.kappa)
         spread = self.alpha**2 * (n + self.kappa)
@@ -49,7 +49,14 @@ class SigmaPoints:
         slopes, bends = (ahead - behind) / (2 * math.sqrt(spread)), (ahead + behind) / 2
         shift = bends.sum(-1, keepdim=True) / spread
         noise = bends @ bends.mT / spread + (self.beta - self.alpha**2) * shift @ shift.mT
-        # A direction without variance has no slope, so any pivot will do for it.
-        L = L + torch.diag_embed(L.diagonal(dim1=-2, dim2=-1) == 0)
-        matrix = torch.linalg.solve_triangular(L, slopes, upper=False, left=False)
+        # An element whose spread its mean cannot resolve is as good as known.
+        stds = L.detach().norm(dim=-1)
+        known = stds <= 16 * torch.finfo(L.dtype).eps * mean.detach().abs()
+        if occurs(singular(L) | known.any(-1)):
+            scale = stds.reciprocal().masked_fill(known, 0)[..., None]
+            matrix = slopes @ torch.linalg.pinv((scale * L).nan_to_num(0, 0, 0)) * scale.mT
+            unexplained = slopes - matrix @ L
+            noise = noise + unexplained @ unexplained.mT
+        else:
+            matrix = torch.linalg.solve_triangular(L, slopes, upper=False, left=False)
         return Affine(matrix, (centre + shift)[..., 0] - matvec(matrix, mean), symmetrize(noise))

@@ -4,10 +4,12 @@ from typing import Any
 
 from hybrid_ssm import native
 from hybrid_ssm.inference.arguments import Frames
+from hybrid_ssm.inference.innovations import Diagnostics
 from hybrid_ssm.inference.models import LinearGaussian
 from hybrid_ssm.inference.nonlinear.model import NonlinearGaussian, infer
 from hybrid_ssm.inference.nonlinear.sigma_points import SigmaPoints
 from hybrid_ssm.inference.posterior import Posterior
+from hybrid_ssm.inference.recursion import Options
 
 
 def unscented_filter(
@@ -19,6 +21,8 @@ def unscented_filter(
     beta: float = 2.0,
     kappa: float = 0.0,
     full_covs: bool = True,
+    innovations: bool = False,
+    gate: float | None = None,
     square_root: bool = False,
     backend: native.Backend = None,
 ) -> Posterior:
@@ -27,7 +31,7 @@ def unscented_filter(
     The sigma points lie ``alpha * sqrt(n + kappa)`` standard deviations out, and ``beta`` adds to
     the centre's weight in the covariance. Other arguments as for `kalman_filter`. It runs on torch.
     """
-    options = {"smoothed": False, "full_covs": full_covs, "square_root": square_root}
+    options = Options(False, full_covs, False, square_root, Diagnostics(innovations, gate))
     return _infer(model, y, lengths, SigmaPoints(alpha, beta, kappa), backend, options)
 
 
@@ -41,13 +45,14 @@ def unscented_smoother(
     kappa: float = 0.0,
     full_covs: bool = True,
     lag_one: bool = False,
+    innovations: bool = False,
+    gate: float | None = None,
     square_root: bool = False,
     backend: native.Backend = None,
 ) -> Posterior:
     """The belief given the whole sequence. See `unscented_filter` and `kalman_smoother`."""
-    options = {"full_covs": full_covs, "lag_one": lag_one, "square_root": square_root}
-    points = SigmaPoints(alpha, beta, kappa)
-    return _infer(model, y, lengths, points, backend, options | {"smoothed": True})
+    options = Options(True, full_covs, lag_one, square_root, Diagnostics(innovations, gate))
+    return _infer(model, y, lengths, SigmaPoints(alpha, beta, kappa), backend, options)
 
 
 def _infer(
@@ -56,8 +61,9 @@ def _infer(
     lengths: Any,
     points: SigmaPoints,
     backend: native.Backend,
-    options: dict[str, bool],
+    options: Options,
 ) -> Posterior:
     native.chosen(backend, obstacle="it has no unscented filter")
     model = NonlinearGaussian.of(model)
-    return infer(model, Frames.read(y, lengths, model.R.shape[-1]), points.regress, **options)
+    frames = Frames.read(y, lengths, model.R.shape[-1])
+    return infer(model, frames, points.regress, options).returned(frames)

@@ -89,15 +89,21 @@ template <class V> struct Channels {
         return sum(changes) > 0;
     }
 
-    V update_cov(Update<V>& update, const View<V>& posterior, const View<V>& P,
-                 const View<V>& full_H, const View<V>& full_R) {
-        if (complete) return update.update_cov(posterior, P, full_H, full_R);
+    // H, and the lower triangle of R, for the channels that are present.
+    std::pair<View<V>, View<V>> masked(const View<V>& full_H, const View<V>& full_R) {
+        if (complete) return {full_H, full_R};
         for (Index i = 0; i < H.rows; ++i) {
             for (Index j = 0; j < H.cols; ++j) H(i, j) = full_H(i, j) * present[i];
             for (Index j = 0; j <= i; ++j) R(i, j) = full_R(i, j) * present[i] * present[j];
             R(i, i) += Scalar<V>(1) - present[i];
         }
-        return update.update_cov(posterior, P, H, R);
+        return {H, R};
+    }
+
+    V update_cov(Update<V>& update, const View<V>& posterior, const View<V>& P,
+                 const View<V>& full_H, const View<V>& full_R) {
+        const auto [seen_H, seen_R] = masked(full_H, full_R);
+        return update.update_cov(posterior, P, seen_H, seen_R);
     }
 
     // Turn the predicted observation into the innovation.
@@ -111,12 +117,14 @@ template <class V> struct Channels {
 
 // The step back of the Rauch-Tung-Striebel smoother: x given x' is N(m + G (x' - m'), C).
 template <class V> struct Reversal {
-    Matrix<V> Gt, C; // the transpose of the gain G
-    explicit Reversal(Index n) : Gt(n, n), C(n, n) {}
+    Matrix<V> Gt, C;     // the transpose of the gain G
+    Matrix<V> variances; // of x, filtered
+    explicit Reversal(Index n) : Gt(n, n), C(n, n), variances(n) {}
 
     // From the filtered covariance P and its prediction. Returns non-zero in the lanes where the
-    // prediction is singular, which is harmless in doubles.
+    // prediction is singular. Rounding errors grow by its condition number.
     V reverse(const View<V>& P, const Prediction<V>& next, const View<V>& scratch) {
+        copy<V>(variances, P.diagonal());
         copy(scratch, next.cov);
         const V singular = cholesky(scratch, least_pivot<V>);
         solve_lower(Gt, scratch, next.FP);

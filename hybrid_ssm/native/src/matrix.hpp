@@ -21,6 +21,7 @@ template <class V> struct View {
     V& operator[](Index i) const { return data[i * row_step]; }
     View t() const { return {data, cols, rows, col_step, row_step}; }
     View column(Index j) const { return {data + j * col_step, rows, 1, row_step, col_step}; }
+    View diagonal() const { return {data, rows, 1, row_step + col_step}; }
     View block(Index i, Index j, Index height, Index width) const {
         return {data + i * row_step + j * col_step, height, width, row_step, col_step};
     }
@@ -45,6 +46,11 @@ private:
 template <class V> void copy(const View<V> target, const View<V> source) {
     for (Index i = 0; i < target.rows; ++i)
         for (Index j = 0; j < target.cols; ++j) target(i, j) = source(i, j);
+}
+
+template <class V> void copy_lane(const View<V> target, const View<V> source, int lane) {
+    for (Index i = 0; i < target.rows; ++i)
+        for (Index j = 0; j < target.cols; ++j) set(target(i, j), lane, get(source(i, j), lane));
 }
 
 // Copy the lower triangle into the upper.

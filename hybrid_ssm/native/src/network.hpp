@@ -48,6 +48,8 @@ template <class V> class DiagonalUpdate {
     Matrix<V> scale{m}, log_variance{m}, S{n, n}, B{m, n}, identity{n, n}, L{n, n}, U{n, n}, w{n};
 
 public:
+    V singular{}; // non-zero where the last prior was
+
     DiagonalUpdate(Index states, Index channels) : n(states), m(channels) {
         for (Index i = 0; i < n; ++i) identity(i, i) = splat<V>(1);
     }
@@ -71,7 +73,7 @@ public:
             for (Index i = 0; i < n; ++i) H(k, i) *= weight;
         }
         copy(S, prior.cov);
-        cholesky(S, least_pivot<V>);
+        singular = cholesky(S, least_pivot<V>);
         for (Index i = 0; i < n; ++i) {
             S(i, i) = S(i, i) > 0.0 ? 1.0 / S(i, i) : V{};
             for (Index j = i + 1; j < n; ++j) S(i, j) = V{};

@@ -27,7 +27,7 @@ namespace ssm {
 
 using Index = std::int64_t;
 constexpr double infinity = std::numeric_limits<double>::infinity();
-constexpr double log_two_pi = 1.8378770664093454836;
+constexpr double two_pi = 6.283185307179586477, log_two_pi = 1.8378770664093454836;
 
 #if PACK_BYTES > 0
 template <class T> struct PackOf { typedef T type __attribute__((vector_size(PACK_BYTES))); };

@@ -142,7 +142,7 @@ def test_a_function_that_breaks_down_is_named(smoother):
     inputs = torch.ones(2, 5, 1)
     inputs[1, 3] = 0
     model = pendulum(h=lambda x, divisor: position(x) / divisor, h_inputs=inputs)
-    with pytest.raises(hs.NumericalError, match="sequence 1, frame 3: h or its slope"):
+    with pytest.raises(hs.NumericalError, match="sequence 1, frame 3: h or its Jacobian"):
         smoother(model, randn(2, 5, 3))
 
 

@@ -1,4 +1,5 @@
 // The decomposition filter, a sequence per lane: the twin of inference/linear/decomposition.py.
+#include "innovations.hpp"
 #include "linear.hpp"
 
 namespace ssm {
@@ -10,9 +11,11 @@ struct Span {
 
 struct Problem : LinearProblem<double> {
     std::vector<Span> states, channels; // of each block
+    Diagnostics diagnostics;
     bool local;
 
-    explicit Problem(const Call& call) : LinearProblem(call), local(call.number("local") != 0) {
+    explicit Problem(const Call& call)
+        : LinearProblem(call), diagnostics(call), local(call.number("local") != 0) {
         const auto sizes = call.array<const Index>("sizes");
         for (Index k = 0, i = 0, j = 0; k < sizes.shape[0]; i += sizes(k, 0), j += sizes(k, 1), ++k)
             states.push_back({i, sizes(k, 0)}), channels.push_back({j, sizes(k, 1)});
@@ -27,10 +30,12 @@ template <class V> class Worker {
     const Problem& p;
     const Index n = p.n, m = p.m;
     const Span all_states{0, n}, all_channels{0, m};
-    Affine<V> dynamics{n, n}, sensor{m, n};
+    Affine<V> dynamics{n, n}, observation{m, n};
     Gathered<V> m0{n}, P0{n, n};
     Gaussian<V> state{n}, predicted{n};
     Channels<V> channels{n, m};
+    Innovation<V> measured{n, m};
+    V outside{}; // the gate
     Matrix<V> y{m}, innovation{m}, FP{n, n}, HP{m, n}, S{m, m}, L{m, m}, Kt{m, n};
 
     // AP = A P, and result = A P A' + noise. If local, P is block-diagonal and so is the result.
@@ -97,10 +102,14 @@ template <class V> class Worker {
             multiply_add(predicted.mean, dynamics.offset, dynamics.matrix, state.mean);
             project(predicted.cov, FP, dynamics, state.cov, p.states);
         }
-        project(S, HP, sensor, predicted.cov, p.channels);
+        project(S, HP, observation, predicted.cov, p.channels);
+        multiply_add(innovation, observation.offset, observation.matrix, predicted.mean);
+        if (p.diagnostics) {
+            measured.measure(y, innovation, predicted.cov, observation.matrix, observation.noise);
+            discard<V>(y, outside = p.diagnostics.rejects(measured));
+        }
         channels.observe(y);
         if (!channels.complete) drop_missing();
-        multiply_add(innovation, sensor.offset, sensor.matrix, predicted.mean);
         channels.innovate(innovation, y);
         const V density = update_blocks();
         if (!p.local) update_whole_cov();
@@ -122,7 +131,7 @@ public:
                 return array.at(sequence(l), std::min(t, p.lengths(sequence(l)) - 1));
             };
             dynamics.gather(p.F, p.u, p.Q, where);
-            sensor.gather(p.H, p.d, p.R, where);
+            observation.gather(p.H, p.d, p.R, where);
             for (Index i = 0; i < m; ++i)
                 y[i] = generate<V>([&](int l) { return where(p.y, l)[i]; });
             const V density = step(t);
@@ -130,9 +139,11 @@ public:
                 const Index b = sequence(l);
                 if (t >= p.lengths(b)) continue;
                 if (!std::isfinite(p.log_likelihood(b) += get(density, l))) throw Breakdown{b, t};
+                if (p.diagnostics) p.diagnostics.write(b, t, measured, outside, l);
+                p.diagnostics.write_log_density(b, t, get(density, l));
                 scatter(p.means.at(b, t), state.mean, l);
                 if (p.covs) scatter(p.covs.at(b, t), state.cov, l);
-                else scatter(p.variances.at(b, t), View<V>{state.cov.data, n, 1, n + 1}, l);
+                else scatter(p.variances.at(b, t), state.cov.diagonal(), l);
             }
         }
     }

@@ -1,4 +1,4 @@
-// Kalman filter and Rauch-Tung-Striebel smoother, a sequence per lane.
+// Kalman filter and smoother, a sequence per lane. A Form does the covariance half of each frame.
 //
 // Covariances do not depend on the values observed, which saves work in two ways. While the model
 // and the pattern of missing channels stay the same they converge, and once they have done so to
@@ -9,6 +9,7 @@
 #include <numeric>
 
 #include "linear.hpp"
+#include "root_form.hpp"
 
 namespace ssm {
 namespace {
@@ -17,66 +18,37 @@ Index parts(Index total, Index size) { return (total + size - 1) / size; }
 
 template <class T> struct Problem : LinearProblem<T> {
     Array<T> cross_covs;
-    bool alike, complete;
+    Diagnostics diagnostics;
+    bool alike, complete, square_root;
+    Index columns = 1;        // of means, for each covariance
     std::vector<Index> order; // longest first, so that the lanes of a group end together
 
     explicit Problem(const Call& call)
-        : LinearProblem<T>(call), cross_covs(call.optional<T>("cross_covs")),
+        : LinearProblem<T>(call), cross_covs(call.optional<T>("cross_covs")), diagnostics(call),
           alike(call.number("alike") != 0), complete(call.number("complete") != 0),
-          order(this->batch) {
+          square_root(call.number("square_root") != 0), order(this->batch) {
         std::iota(order.begin(), order.end(), 0);
         std::stable_sort(order.begin(), order.end(),
                          [&](Index a, Index b) { return this->lengths(a) > this->lengths(b); });
     }
 };
 
-// Tells when a covariance has stopped changing.
-template <class V> class Convergence {
-    static constexpr int interval = 4;
-    Matrix<V> earlier;
-    Index steps = 0;
-
-public:
-    bool settled = false;
-    explicit Convergence(Index n) : earlier(n, n) {}
-
-    void restart() { steps = 0, settled = false; }
-
-    void watch(const View<V>& P) {
-        if (++steps % interval) return;
-        constexpr auto tolerance = Scalar<V>(sizeof(Scalar<V>) == 8 ? 3e-14 : 2e-6);
-        settled = steps > interval;
-        for (Index i = 0; i < P.rows && settled; ++i) {
-            V moved{};
-            for (Index j = 0; j <= i; ++j) {
-                const V change = P(i, j) - earlier(i, j);
-                moved += change * change / (tolerance * tolerance) <= P(i, i) * P(j, j)
-                             ? V{}
-                             : splat<V>(1);
-            }
-            settled = sum(moved) == 0;
-        }
-        copy(earlier, P);
-    }
-};
-
-template <class V> class Worker {
+template <class V, class Form> class Worker {
     using T = Scalar<V>;
     static constexpr bool single = sizeof(T) == 4;
     static constexpr int W = lanes<V>;
 
     const Problem<T>& p;
-    const Index columns, n = p.n, m = p.m;
+    const Index columns = p.columns, n = p.n, m = p.m;
     Gathered<V> F{n, n}, Q{n, n}, H{m, n}, R{m, m}, P0{n, n};
-    Matrix<V> u{n, columns}, d{m, columns}, y{m, columns}, innovation{m, columns};
-    Matrix<V> mean{n, columns}, cov{n, n}, scratch{n, n}, cross{n, n}, last_cov{n, n};
-    Prediction<V> predicted{n};
-    Update<V> update{n, m};
+    Matrix<V> u{n, columns}, d{m, columns}, y{m, columns}, innovation{m, columns}, mean{n, columns};
+    Form form{n, m, columns};
     Channels<V> channels{n, m};
+    Innovation<V> measured{n, m};
     Convergence<V> convergence{n};
-    std::deque<Reversal<V>> reversals; // a run of settled frames shares one
-    std::vector<size_t> reversal_at;   // [t] steps back from frame t
-    std::unique_ptr<V[]> means;        // per frame: predicted, then filtered
+    std::deque<typename Form::Step> steps; // a run of settled frames shares one
+    std::vector<size_t> steps_until;       // [t]: the last of these leads into frame t
+    std::unique_ptr<V[]> means; // per frame: predicted (then the form's note), and filtered
     // By slot, which is lane s % W of column s / W. Spare slots repeat the last that is used.
     std::vector<Index> sequence, length;
     Index used = 0;
@@ -107,20 +79,47 @@ template <class V> class Worker {
             if (get(failed, l) != 0 && t < length[l]) throw Breakdown{sequence[l], t};
     }
 
-    // The covariance half of frame t.
-    void advance(Index t) {
-        if (t == 0) copy(predicted.cov, P0);
-        else predicted.predict_cov(cov, F, Q);
-        if (t > 0 && p.smooth) {
-            if (++reversal_at[t] > reversals.size()) reversals.emplace_back(n);
-            const V singular = reversals[reversal_at[t] - 1].reverse(cov, predicted, scratch);
-            if (single) check(singular, t);
+    // Floats hold a mean only to seven digits, so it must not be many standard deviations large.
+    void check_offsets(const View<V>& state, Index t) const {
+        V largest{};
+        for (Index c = 0; c < columns; ++c) {
+            for (Index i = 0; i < n; ++i)
+                largest = max<V>(state(i, c) * state(i, c) - T(1e5) * form.cov(i, i), largest);
+            for (Index k = 0; k < m; ++k)
+                largest = max<V>(abs(y(k, c)) * form.update.L(k, k) * channels.present[k] - T(300),
+                                 largest);
         }
-        V failed = channels.update_cov(update, cov, predicted.cov, H, R);
-        for (Index i = 0; single && i < n; ++i)
-            failed += cov(i, i) >= least_pivot<V> * predicted.cov(i, i) ? V{} : splat<V>(1);
-        check(failed, t);
-        convergence.watch(cov);
+        check(largest, t);
+    }
+
+    // Where the form is to keep what the smoother needs of the step into frame t.
+    typename Form::Step* step_into(Index t) {
+        if (!p.smooth || t == 0) return nullptr;
+        steps_until[t] = steps_until[t - 1] + 1;
+        if (steps_until[t] > steps.size()) steps.emplace_back(n);
+        return &steps[steps_until[t] - 1];
+    }
+
+    void predict_cov(Index t) {
+        if (t == 0) form.start(P0);
+        else check(form.predict(F, Q, step_into(t)), t);
+    }
+
+    void update_cov(Index t) {
+        const auto [seen_H, seen_R] = channels.masked(H, R);
+        check(form.observe(seen_H, seen_R, step_into(t)), t);
+        form.watch(convergence, false);
+    }
+
+    // Report the innovation of y from the `expected` observation, and gate it.
+    void diagnose(const View<V>& expected, Index t) {
+        if constexpr (!single) {
+            form.measure(measured, y, expected, H, R);
+            const V outside = p.diagnostics.rejects(measured);
+            for (int l = 0; l < used && t < length[l]; ++l)
+                p.diagnostics.write(sequence[l], t, measured, outside, l);
+            discard<V>(y, outside);
+        }
     }
 
     // A settled covariance is copied from the output of the neighbouring frame `same`.
@@ -136,43 +135,49 @@ template <class V> class Worker {
     void emit_state(Index t, const View<V>& state, Index same) const {
         for (Index s = 0; s < used && t < length[s]; ++s)
             scatter(p.means.at(sequence[s], t), state.column(s / W), int(s % W));
-        emit(p.covs, cov, t, same);
-        emit(p.variances, View<V>{cov.data, n, 1, n + 1}, t, same);
-    }
-
-    static void copy_lane(const View<V>& target, const View<V>& source, int l) {
-        for (Index i = 0; i < target.rows; ++i)
-            for (Index j = 0; j < target.cols; ++j) set(target(i, j), l, get(source(i, j), l));
+        emit(p.covs, form.cov, t, same);
+        emit(p.variances, form.cov.diagonal(), t, same);
     }
 
     void forward() {
         std::vector<double> total(sequence.size());
         for (Index t = 0; t < length[0]; ++t) {
             read(y, p.y, t), read(u, p.u, t), read(d, p.d, t);
-            int changes = t == 0 || !p.complete ? channels.observe(y) : 0;
-            changes += read_matrix(F, p.F, t) + read_matrix(Q, p.Q, t);
+            int changes = read_matrix(F, p.F, t) + read_matrix(Q, p.Q, t);
             changes += read_matrix(H, p.H, t) + read_matrix(R, p.R, t);
             if (changes || t == 0) convergence.restart();
-            const bool settled = convergence.settled;
-            if (p.smooth) reversal_at[t] = t ? reversal_at[t - 1] : 0;
-            if (!settled) advance(t);
+            if (p.smooth) steps_until[t] = t ? steps_until[t - 1] : 0;
 
             const View<V> prior = predicted_mean(t), posterior = filtered_mean(t);
             if (t > 0) multiply_add(prior, u, F, filtered_mean(t - 1));
             for (Index c = 0; t == 0 && c < columns; ++c)
                 gather(prior.column(c), [&](int l) { return p.m0.at(sequence[c * W + l]); });
             multiply_add(innovation, d, H, prior);
+
+            // The gate needs the prediction, and can change the channels that are present.
+            const bool was_settled = convergence.settled;
+            if (!was_settled) predict_cov(t);
+            if (p.diagnostics) diagnose(innovation, t);
+            if ((t == 0 || !p.complete) && channels.observe(y)) convergence.restart();
+            const bool settled = convergence.settled;
+            if (was_settled && !settled) predict_cov(t);
+            if (!settled) update_cov(t);
+
             channels.innovate(innovation, y);
-            update.correct(posterior, prior, innovation);
+            form.update.correct(posterior, prior, innovation);
+            if (p.smooth) form.note(prior, innovation);
+            if (single) check_offsets(posterior, t);
 
             for (Index c = 0; c < columns; ++c) {
-                const V density = update.log_density(innovation.column(c), channels.observed);
+                const V density = form.update.log_density(innovation.column(c), channels.observed);
                 for (Index s = c * W; s < (c + 1) * W && t < length[s]; ++s)
                     if (!std::isfinite(total[s] += get(density, int(s - c * W))))
                         throw Breakdown{sequence[s], t};
+                for (int l = 0; p.diagnostics && l < used && t < length[l]; ++l)
+                    p.diagnostics.write_log_density(sequence[l], t, get(density, l));
             }
             for (int l = 0; l < W; ++l)
-                if (t + 1 == length[l]) copy_lane(last_cov, cov, l);
+                if (t + 1 == length[l]) form.end_lane(l);
             if (!p.smooth) emit_state(t, posterior, settled ? t - 1 : -1);
         }
         for (Index s = 0; s < used; ++s) p.log_likelihood(sequence[s]) = total[s];
@@ -182,24 +187,21 @@ template <class V> class Worker {
         for (Index t = length[0] - 1; t >= 0; --t) {
             bool settled = false;
             if (t + 1 < length[0]) {
-                const Reversal<V>& back = reversals[reversal_at[t + 1] - 1];
-                const View<V> surprise = predicted_mean(t + 1);
-                for (Index e = 0; e < mean.size(); ++e)
-                    surprise.data[e] = mean.data[e] - surprise.data[e];
-                back.smooth_mean(mean, filtered_mean(t), surprise);
-                if (t + 2 < length[0] && reversal_at[t + 2] != reversal_at[t + 1])
+                const auto& step = steps[steps_until[t + 1] - 1];
+                form.smooth_mean(step, mean, filtered_mean(t), predicted_mean(t + 1));
+                if (t + 2 < length[0] && steps_until[t + 2] != steps_until[t + 1])
                     convergence.restart();
                 settled = convergence.settled;
                 if (!settled) {
-                    back.smooth_cov(cov, cross, cov);
-                    convergence.watch(cov);
+                    check(form.smooth_cov(step), t + 1);
+                    form.watch(convergence, true);
                 }
-                emit(p.cross_covs, cross, t + 1, settled ? t + 2 : -1);
+                emit(p.cross_covs, form.cross, t + 1, settled ? t + 2 : -1);
             }
             for (int l = 0; l < W; ++l) {
                 if (t + 1 != length[l]) continue;
-                copy_lane(mean, filtered_mean(t), l);
-                copy_lane(cov, last_cov, l);
+                copy_lane<V>(mean, filtered_mean(t), l);
+                form.begin_lane(l);
                 convergence.restart();
             }
             emit_state(t, mean, settled ? t + 1 : -1);
@@ -207,10 +209,10 @@ template <class V> class Worker {
     }
 
 public:
-    Worker(const Problem<T>& problem, Index columns)
-        : p(problem), columns(columns), sequence(columns * W), length(columns * W) {
-        reversal_at.resize(p.smooth ? p.lengths(p.order[0]) : 1);
-        means.reset(new V[2 * n * columns * reversal_at.size()]);
+    explicit Worker(const Problem<T>& problem)
+        : p(problem), sequence(columns * W), length(columns * W) {
+        steps_until.resize(p.smooth ? p.lengths(p.order[0]) : 1);
+        means.reset(new V[2 * n * columns * steps_until.size()]);
     }
 
     void operator()(Index group) {
@@ -227,10 +229,14 @@ public:
 };
 
 template <class V> void run(const Call& call) {
-    const Problem<Scalar<V>> problem(call);
+    Problem<Scalar<V>> problem(call);
     const Index packs = parts(problem.batch, lanes<V>);
-    const Index columns = problem.alike ? std::min<Index>(32, parts(packs, call.threads)) : 1;
-    call.parallel(parts(packs, columns), [&] { return Worker<V>(problem, columns); });
+    if (problem.alike) problem.columns = std::min<Index>(32, parts(packs, call.threads));
+    call.parallel(parts(packs, problem.columns), [&] {
+        // What breaks down in floats, the caller repeats in doubles.
+        if constexpr (sizeof(Scalar<V>) == 4) return Worker<V, CovarianceForm<V>>(problem);
+        else return Guarded<V, Worker, Problem<double>>(problem);
+    });
 }
 
 } // namespace

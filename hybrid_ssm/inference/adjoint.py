@@ -1,0 +1,80 @@
+"""The modified Bryson-Frazier smoother (Bierman 1977), which inverts no covariance of the state.
+
+It carries the ``r`` and ``N`` of Durbin and Koopman (2012, section 4.4): the gradient, and the
+negative Hessian, of the log-likelihood of the frames still to come in a belief's mean. It is as
+differentiable at a singular covariance as anywhere else.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hybrid_ssm.inference import gaussian, precision
+from hybrid_ssm.inference.gaussian import Gaussian, diagonal, eye_like, matvec, occurs, symmetrize
+from hybrid_ssm.inference.history import Frame, Smoothed
+
+
+class Adjoint(NamedTuple):
+    """``r (..., n)`` and ``N (..., n, n)``."""
+
+    r: Tensor
+    N: Tensor
+
+
+def before_update(frame: Frame, after: Adjoint) -> Adjoint:
+    """The adjoint of a frame's predicted belief, from that of its filtered one.
+
+    ::
+
+        r = H' S^-1 e + (I - K H)' r_after        N = H' S^-1 H + (I - K H)' N_after (I - K H)
+    """
+    mean, P = frame.predicted
+    innovation, H, R = gaussian.innovate(mean, frame.y, *frame.observation)
+    weighted = torch.cholesky_solve(H, gaussian.cholesky(H @ P @ H.mT + R)[0]).mT  # H' S^-1
+    information = weighted @ H
+    kept = eye_like(P) - information @ P  # (I - K H)'
+    r = matvec(weighted, innovation) + matvec(kept, after.r)
+    return Adjoint(r, symmetrize(information + kept @ after.N @ kept.mT))
+
+
+def revise(state: Gaussian, later: Frame, adjoint: Adjoint) -> tuple[Gaussian, Tensor]:
+    """Smooth a filtered belief, by the adjoint of the next frame's predicted one.
+
+    ::
+
+        mean + P F' r        P - P F' N F P        Cov(x', x) = (I - P_predicted N) F P
+    """
+    assert later.step
+    FP = later.step.matrix @ state.cov
+    NFP = adjoint.N @ FP
+    smoothed = Gaussian(state.mean + matvec(FP.mT, adjoint.r), symmetrize(state.cov - FP.mT @ NFP))
+    return smoothed, FP - later.predicted.cov @ NFP
+
+
+def smooth(history: Sequence[Frame]) -> Smoothed:
+    """The backward pass over a filter's frames."""
+    last = history[-1].filtered
+    adjoint = Adjoint(torch.zeros_like(last.mean), torch.zeros_like(last.cov))
+    beliefs, cross_covs, imprecise = [last], [], False
+    for frame, later in zip(history[-2::-1], history[:0:-1], strict=True):
+        assert later.step
+        adjoint = before_update(later, adjoint)
+        belief, cross = revise(frame.filtered, later, adjoint)
+        # Where the later frames shrink a variance by a factor c, as after a vague prior or a long
+        # gap, this loses the digits of c squared. The step of Rauch, Tung and Striebel loses
+        # those of the predicted covariance's condition number instead.
+        shrunk = diagonal(frame.filtered.cov) * precision.greatest_loss(cross) ** 0.65
+        if occurs(cancelled := precision.lost(shrunk, diagonal(belief.cov))):
+            P = later.predicted.cov.detach()
+            inputs = matvec(later.step.matrix.square(), diagonal(frame.predicted.cov)) + diagonal(P)
+            imprecise |= occurs(cancelled & precision.lost(inputs, precision.pivots(P)))
+            other, other_cross = gaussian.smooth(frame.filtered, beliefs[-1], *later.step)
+            belief = gaussian.choose(cancelled, other, belief)
+            cross = torch.where(cancelled[:, None, None], other_cross, cross)
+        beliefs.append(belief)
+        cross_covs.append(cross)
+        F = later.step.matrix
+        adjoint = Adjoint(matvec(F.mT, adjoint.r), F.mT @ adjoint.N @ F)
+    return Smoothed(beliefs[::-1], [torch.zeros_like(last.cov), *cross_covs[::-1]], imprecise)

@@ -1,0 +1,75 @@
+"""What a model's ``f`` or ``h`` may be, and what can be asked of it."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from hybrid_ssm.inference.models import shaped
+
+Function = Callable[..., Tensor]
+
+
+def weights(function: object) -> list[Tensor]:
+    """A module's parameters and buffers. Anything else has none."""
+    return [*function.parameters(), *function.buffers()] if isinstance(function, nn.Module) else []
+
+
+def own_dtype(function: object) -> torch.dtype | None:
+    """The dtype that a function has to be called in: that of its weights, if it has any."""
+    floats = (each.dtype for each in weights(function) if each.is_floating_point())
+    return None if isinstance(function, PerMode) else next(floats, None)
+
+
+def shortcut(function: object, name: str, *replaced: str) -> Any:
+    """The method ``name``, which stands in for calling the function, and for the ``replaced``.
+
+    None if there is no such method, or if a subclass or a hook has changed what it stands in for.
+    """
+    if getattr(function, "_forward_hooks", None) or getattr(function, "_forward_pre_hooks", None):
+        return None
+    for owner in (function, *type(function).__mro__):
+        defined = getattr(owner, "__dict__", {})
+        if name in defined:
+            return getattr(function, name)
+        if any(method in defined for method in ("forward", "__call__", *replaced)):
+            return None
+    return None
+
+
+def hold(module: nn.Module, name: str, value: Any) -> None:
+    """Make a part of a model an attribute of a module, and a tensor one of its buffers."""
+    if not isinstance(value, Tensor) or isinstance(value, nn.Parameter):
+        setattr(module, name, value)
+    else:
+        # A copy, which loading a state dict may write to; unless the caller is training it.
+        module.register_buffer(name, value if value.requires_grad else value.clone())
+
+
+class PerMode(nn.Module):
+    """A function or a matrix ``(m, n)`` for each mode of a switching model."""
+
+    def __init__(self, name: str, parts: Sequence[Any], m: int, n: int) -> None:
+        super().__init__()
+        self.count = len(parts)
+        for k, part in enumerate(parts):
+            hold(self, f"mode{k}", part if callable(part) else shaped(f"{name}[{k}]", part, m, n))
+
+    def forward(self, x: Tensor, *inputs: Tensor, mode: Tensor) -> Tensor:
+        """Put each row of ``x (N, n)`` through the function of its ``mode (N,)``."""
+        order, results = mode.argsort(stable=True), []
+        for k, rows in enumerate(order.split(mode.bincount(minlength=self.count).tolist())):
+            part = getattr(self, f"mode{k}")
+            if isinstance(part, Tensor):
+                results.append(x[rows] @ part.to(x).mT)
+            elif len(rows):
+                given = [each[rows] for each in (x, *inputs)]
+                dtype = own_dtype(part) or x.dtype
+                results.append(part(*(floats_to(each, dtype) for each in given)).to(x.dtype))
+        return torch.cat(results)[order.argsort()]
+
+
+def floats_to(value: Tensor, dtype: torch.dtype) -> Tensor:
+    """A copy, which a function may change in place: in ``dtype``, unless it is whole numbers."""
+    return value.to(dtype if value.is_floating_point() else value.dtype, copy=True)

@@ -1,0 +1,69 @@
+"""Noticing when the covariance form has lost too many digits.
+
+A step that subtracts covariances magnifies rounding errors by the ratio of what went in to what
+came out. A vague prior, an observation without noise and a state that becomes known all make that
+ratio large. The twin of these checks is in native/src/covariance_form.hpp.
+"""
+
+import torch
+from torch import Tensor
+
+from hybrid_ssm.errors import NumericalError
+from hybrid_ssm.inference.gaussian import cholesky, diagonal, innovate, matvec, occurs
+from hybrid_ssm.inference.history import Frame
+
+VAGUEST = 1e12  # the largest ratio of prior to noise that leaves float64 four digits
+_TOO_VAGUE = (
+    "the prior's variance is {:.0e} times the noise's, which rounding would lose: "
+    "make P0 smaller, at about 1e6 times the noise"
+)
+
+
+def greatest_loss(like: Tensor) -> float:
+    """The largest factor by which a step may magnify rounding errors."""
+    return 1e7 if like.dtype == torch.float64 else 1e3
+
+
+def lost(inputs: Tensor, result: Tensor) -> Tensor:
+    """``(...)``: whether any of the variances ``result (..., n)`` is lost in its ``inputs``."""
+    return ~(inputs <= greatest_loss(result) * result).all(-1)
+
+
+def pivots(cov: Tensor) -> Tensor:
+    """``(..., n)``: each variance given the elements before it, or zeros if ``cov`` is singular."""
+    L, singular = cholesky(cov)
+    return diagonal(L).square().masked_fill(singular[..., None], 0)
+
+
+@torch.no_grad()
+def imprecise(frame: Frame, earlier: Frame | None) -> Tensor:
+    """``(B,)``: whether the filter's prediction or update lost too many digits at this frame."""
+    before = diagonal(frame.predicted.cov)
+    _, H, R = innovate(frame.predicted.mean, frame.y, *frame.observation)
+    failed = lost(matvec(H.square(), before), diagonal(R))
+    failed |= lost(diagonal(R), pivots(H @ frame.predicted.cov @ H.mT + R))
+    if earlier and frame.step:
+        failed |= lost(matvec(frame.step.matrix.square(), diagonal(earlier.predicted.cov)), before)
+    return failed | lost(before, diagonal(frame.filtered.cov))
+
+
+def refuse_boundless(P0: Tensor, Q: Tensor, R: Tensor) -> None:
+    """Refuse a prior on several states that is too vague even for the square-root form."""
+    if P0.shape[-1] == 1 or P0.is_meta or not (prior := float(P0.detach().max())) > 1e16:
+        return
+    noise = max(float(each.detach().nan_to_num().max()) for each in (Q, R))
+    if 0 < noise < prior / VAGUEST**2:
+        raise NumericalError(f"P0: {_TOO_VAGUE.format(prior / noise)}")
+
+
+@torch.no_grad()
+def refuse_vague(P0: Tensor, Q: Tensor, H: Tensor, R: Tensor) -> None:
+    """Refuse a prior that would drown the noise, in a filter that has no square-root form.
+
+    The tensors are those of the first frame, with the leading dimensions ``(B, ...)``.
+    """
+    noise = matvec(H.square(), diagonal(Q)) + diagonal(R)
+    prior = matvec(H.square(), diagonal(P0))
+    if occurs(bad := (noise > 0) & (prior > VAGUEST * noise)):
+        where = f"sequence {int(bad.nonzero()[0, 0])}, frame 0"
+        raise NumericalError(f"{where}: {_TOO_VAGUE.format(float((prior / noise)[bad][0]))}")
