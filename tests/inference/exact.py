@@ -43,7 +43,7 @@ def _joint(model, T):
 
 
 def _condition(x, expected, xx, xy, yy, y):
-    (T, m), times = y.shape, np.arange(len(y))
+    m, times = y.shape[1], np.arange(len(y))
     covs, cross, scale = xx[times, times], xx[times, times - 1], yy.diagonal().copy()
     filtered, log_likelihood = [], 0.0
     for k, value in enumerate(y.ravel()):
