@@ -4,9 +4,9 @@ BIN := $(VENV)/bin
 PEERS := .venv-bench
 CHECKED := .venv-sanitize
 NATIVE := CMakeLists.txt $(shell find hybrid_ssm/native/src -type f)
-INSTALL := -m pip install --constraint constraints.txt
+INSTALL := -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: setup demo test lint bench sanitize
+.PHONY: setup demo test lint docs bench sanitize
 
 setup: $(VENV)/.installed
 
@@ -15,8 +15,9 @@ $(BIN)/python $(PEERS)/bin/python $(CHECKED)/bin/python:
 
 # Installing also compiles the core, so a change to the C++ installs again.
 $(VENV)/.installed: pyproject.toml constraints.txt $(NATIVE) | $(BIN)/python
-	$(BIN)/python $(INSTALL) --editable '.[dev,ssl]'
-	touch $@
+	@echo 'Installing into $(VENV) and compiling the core, which takes a few minutes'
+	@$(BIN)/python $(INSTALL) --editable '.[dev,ssl]'
+	@touch $@
 
 $(PEERS)/.installed: pyproject.toml constraints.txt benchmarks/peers.txt $(NATIVE) | $(PEERS)/bin/python
 	$(PEERS)/bin/python $(INSTALL) --editable . --requirement benchmarks/peers.txt
@@ -38,6 +39,9 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: setup
+	$(BIN)/mkdocs build --strict
 
 bench: $(PEERS)/.installed
 	$(PEERS)/bin/python -m benchmarks.speed

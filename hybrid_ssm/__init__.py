@@ -27,7 +27,7 @@ _PUBLIC = {
     "inference.markov.noisy_chain": ["NoisyChain"],
     "inference.nonlinear.model": ["NonlinearGaussian"],
     "inference.posterior": ["Posterior"],
-    "inference.sampling": ["Sample", "sample"],
+    "inference.sampling": ["Sample", "sample", "sample_posterior"],
     "inference.switching.filters": ["gpb2_filter", "gpb2_smoother", "imm_filter", "imm_smoother"],
     "inference.nonlinear.unscented": ["unscented_filter", "unscented_smoother"],
     "learning.noisy_chain": ["fit_chain"],

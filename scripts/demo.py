@@ -1,4 +1,4 @@
-"""Generate a small corpus, train an inverter on it, and invert a held-out file."""
+"""Generate a small corpus, train the neural hybrid on it, and invert a held-out file."""
 
 import tempfile
 from pathlib import Path
@@ -20,7 +20,7 @@ def demo() -> None:
     print(f"Generating simulated speech with known trajectories in {corpus}")
     write_corpus(corpus)
     data = "--data.root", corpus, "--data.test", "toy_0?0"
-    run("train", "--config", "inversion_jmls", *data, "--model.modes", 16, "--out", model)
+    run("train", "--config", "inversion_hybrid", *data, "--out", model)
     audio = corpus / "toy_010.wav"
     run("invert", model / "checkpoints/last.ckpt", audio, "--out", results, "--plot")
     print(f"\nTrajectories: {results / 'toy_010.csv'}\nPlot:         {results / 'toy_010.png'}")

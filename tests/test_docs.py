@@ -1,9 +1,9 @@
 """The examples in the README and in docs/ work, and their links lead somewhere.
 
-A page's blocks run in order, in a folder that holds a generated ``corpus`` and a ``speech.wav``.
-A block whose first line is a comment with a file's name is written to that file. A block after
-``<!-- not run -->`` is left out. So is a command with a placeholder in capitals, but its settings
-are still checked if it trains.
+A page's blocks run in order, in a folder that holds the examples, a generated ``corpus`` and a
+``speech.wav``. A block whose first line is a comment with a file's name is written to that file.
+A block after ``<!-- not run -->`` is left out. So is a command with a placeholder in capitals, but
+its settings are still checked if it trains.
 """
 
 import re
@@ -32,10 +32,10 @@ def commands(block):
 
 
 @each_page
-def test_examples(page, corpus, command, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+@pytest.mark.filterwarnings("ignore::UserWarning:lightning")
+def test_examples(page, corpus, command, own_folder, monkeypatch):
     monkeypatch.setattr(System, "board", None)
-    monkeypatch.syspath_prepend(tmp_path)
+    shutil.copytree(ROOT / "examples", own_folder, dirs_exist_ok=True)
     shutil.copytree(corpus, "corpus")
     shutil.copy(corpus / "toy_001.wav", "speech.wav")
     names = {}
