@@ -1,5 +1,6 @@
 """What every datamodule shares: three splits of utterances, served as padded batches."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -11,6 +12,16 @@ from torch.utils.data import DataLoader
 
 from hybrid_ssm.data.batches import Batch, Batches, Item, Shard, collate
 from hybrid_ssm.data.folders import fingerprint
+from hybrid_ssm.data.record import (
+    Record,
+    entries,
+    file_digest,
+    find_again,
+    recording,
+    require_same_corpus,
+)
+from hybrid_ssm.data.splits import Selection, divide
+from hybrid_ssm.errors import InputError
 from hybrid_ssm.settings import arguments_of, require
 
 
@@ -23,6 +34,12 @@ class DataModule(LightningDataModule):
     name = ""  # in the keys of its cached features
     shuffle = False  # an order of training batches that changes with the epoch
 
+    # The settings that `divide` goes by, where a subclass has them.
+    test: Selection = None
+    val: Selection = None
+    held_out = 0.1
+    group = "number"
+
     def __init__(self, batch_size: int = 16, num_workers: int = 0) -> None:
         super().__init__()
         require(batch_size >= 1, "batch_size", "1 or more", batch_size)
@@ -31,6 +48,7 @@ class DataModule(LightningDataModule):
         self.settings = arguments_of(self, self.hparams)
         self.batch_size, self.num_workers = batch_size, num_workers
         self.trained_on: Any = None
+        self.followed: Record | None = None  # a checkpoint's split, which overrides the settings
 
     def split(self) -> dict[str, Sequence[Item]]:
         """Check the corpus and divide it into ``train``, ``val`` and ``test``.
@@ -44,6 +62,45 @@ class DataModule(LightningDataModule):
         """What a system must know of the data to build itself and to stand alone: plain values."""
         return {}
 
+    def divide(self, items: Sequence[Item], **instead: Any) -> dict[str, list[int]]:
+        """For `split`: the indices into ``items`` of ``train``, ``val`` and ``test``.
+
+        ``instead`` may hold a ``test``, ``val`` or ``share`` to use in place of the settings.
+        """
+        if self.followed:
+            require_same_corpus(self.followed, found := entries(items))
+            places = find_again(self.followed, found)
+            return {split: [i for i in each if i is not None] for split, each in places.items()}
+        rules: dict[str, Any] = {"test": self.test, "val": self.val, "share": self.held_out}
+        names = [item["name"] for item in items]
+        return divide(names, **rules | instead, scoring=bool(self.trained_on), group=self.group)
+
+    def wants(self, name: str, path: Path) -> bool:
+        """For `split`: whether to read a recording, which a followed split may not know."""
+        if not self.followed:
+            return True
+        return name in self._known or file_digest(path) in self._known
+
+    def follow(self, record: Record) -> bool:
+        """Take the split that a checkpoint has recorded, if this is its corpus."""
+        if "splits" in vars(self) and self.record() == record:
+            return True
+        trial = copy.copy(self)
+        for name in vars(self):
+            if isinstance(getattr(type(self), name, None), cached_property):
+                delattr(trial, name)
+        trial.followed = record
+        try:
+            trial.setup("fit")
+        except InputError:  # a fault of the corpus itself will show again, with any others
+            return False
+        self.__dict__ = trial.__dict__
+        return True
+
+    def record(self) -> Record:
+        """The name and content of every utterance, by split."""
+        return {split: entries(items) for split, items in self.splits.items()}
+
     def identity(self) -> dict[str, Any]:
         """What a checkpoint keeps in order to find this data again."""
         root = self.settings.get("root")
@@ -51,6 +108,7 @@ class DataModule(LightningDataModule):
             "settings": self.settings,
             "root": root and str(Path(root).resolve()),
             "fingerprint": root and fingerprint(Path(root)),
+            "splits": self.record(),
         }
 
     @staticmethod
@@ -70,7 +128,18 @@ class DataModule(LightningDataModule):
     @cached_property
     def splits(self) -> dict[str, Sequence[Item]]:
         """The result of `split`, in the order ``train``, ``val``, ``test``."""
-        return {"train": [], "val": [], "test": [], **self.split()}
+        splits = {"train": [], "val": [], "test": [], **self.split()}
+        if not self.followed:
+            return splits
+        # Whatever way `split` has of dividing, the record has the last word.
+        items = [item for each in splits.values() for item in each]
+        return {split: [items[i] for i in each] for split, each in self.divide(items).items()}
+
+    @cached_property
+    def _known(self) -> set[str]:
+        """The names and the recordings of the followed split."""
+        known = [entry for each in (self.followed or {}).values() for entry in each]
+        return {mark for name, content in known for mark in (name, recording(content))}
 
     def setup(self, stage: str) -> None:
         _ = self.splits

@@ -15,6 +15,7 @@ import torch
 from tqdm import tqdm
 
 from hybrid_ssm import __version__
+from hybrid_ssm.data.record import file_digest
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.files import atomic_write, one_warning_per_fault
 from hybrid_ssm.settings import plain
@@ -52,11 +53,16 @@ class Stored(Mapping[str, Any]):
 def cached(
     sources: Sequence[Path], settings: Any, compute: Callable[[], dict[str, Any]], **extras: Any
 ) -> Stored:
-    """The arrays that ``compute`` makes of ``sources`` under ``settings``, computed only once."""
+    """The arrays that ``compute`` makes of ``sources`` under ``settings``, computed only once.
+
+    The first source is the recording itself, which the utterance's ``content`` identifies.
+    """
     digest = hashlib.sha256(json.dumps([__version__, plain(settings)], sort_keys=True).encode())
+    files = []
     for source in sources:
         with naming(source), source.open("rb") as file:
-            digest.update(hashlib.file_digest(file, "sha256").digest())
+            files.append(hashlib.file_digest(file, "sha256").digest())
+    digest.update(b"".join(files))
     key = digest.hexdigest()
     path = cache_folder() / "features" / key[:2] / f"{key[2:32]}.npz"
     if not _is_whole(path):
@@ -69,7 +75,8 @@ def cached(
             raise InputError(
                 f"{cache_folder()}: {cause}; set HYBRID_SSM_CACHE to another folder"
             ) from error
-    return Stored(path, **extras)
+    others = "".join(each.hex()[:8] for each in files[1:])
+    return Stored(path, content=f"{file_digest(sources[0])}:{others}", **extras)
 
 
 def _is_whole(path: Path) -> bool:

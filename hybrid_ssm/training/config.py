@@ -16,6 +16,7 @@ _OF_ONE_CORPUS = [
     "root",
     "test",
     "val",
+    "group",
     "channels",
     "ema",
     "exclude",
@@ -89,6 +90,17 @@ def for_new_data(config: dict[str, Any]) -> dict[str, Any]:
     """A run's config, less the settings that belong to its own corpus."""
     data = {k: v for k, v in config.get("data", {}).items() if k not in _OF_ONE_CORPUS}
     return config | {"data": data}
+
+
+def is_saved(config: dict[str, Any]) -> bool:
+    """Whether a run wrote this config of a shipped datamodule: nobody else lists every setting."""
+    listed = {"root", "test", "val", "held_out", "batch_size", "num_workers"}
+    return config["datamodule"] in SHIPPED["datamodule"] and listed <= set(config.get("data", ()))
+
+
+def with_released_grouping(config: dict[str, Any]) -> dict[str, Any]:
+    """The config of a run that may be older than ``data.group``, and has to keep its split."""
+    return config | {"data": {"group": "number"} | config.get("data", {})}
 
 
 def read_config(name: str) -> dict[str, Any]:

@@ -25,6 +25,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.settings import require, suggestion
 from hybrid_ssm.training.catalogue import find_class, search_working_directory
+from hybrid_ssm.training.config import is_saved, with_released_grouping
 from hybrid_ssm.training.console import Console
 from hybrid_ssm.training.saving import AtomicCheckpointIO
 
@@ -124,7 +125,10 @@ class Run(LightningCLI):
             raise InputError(
                 f"unknown key {key} in the config; {suggestion(key, self.parser.keys)}"
             )
-        self.config = parser.parse_args(args, namespace=parser.parse_object(self.given))
+        given = self.given
+        if "data.group" in self.parser.keys and is_saved(self.names | given):
+            given = with_released_grouping(given)
+        self.config = parser.parse_args(args, namespace=parser.parse_object(given))
 
     def instantiate_classes(self) -> None:
         try:

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hybrid_ssm.data.splits import deal_folds, divide, exactly, text_of
+from hybrid_ssm.data.splits import deal_folds, divide, exactly
 from hybrid_ssm.errors import InputError
 
 NAMES = [f"{speaker}/{speaker}_{text:02}" for speaker in ("ann", "bo", "cy") for text in range(10)]
@@ -10,7 +10,7 @@ NAMES = [f"{speaker}/{speaker}_{text:02}" for speaker in ("ann", "bo", "cy") for
 
 def test_default_splits_hold_out_whole_texts():
     splits = divide(NAMES, None, None, 0.2)
-    texts = [{text_of(NAMES[index]) for index in indices} for indices in splits.values()]
+    texts = [{NAMES[index][-2:] for index in indices} for indices in splits.values()]
     assert sorted(map(len, texts)) == [2, 2, 6]
     assert len(set.union(*texts)) == 10
 

@@ -1,0 +1,85 @@
+"""The record of a split: each utterance's name and content, by which it is found again.
+
+A content is two digests with a colon between them. The first is that of the recording, and stays
+the same in a copy, under another name, and under any settings. The second covers what belongs to
+it, such as its articulography.
+"""
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from hybrid_ssm.data.batches import Item
+from hybrid_ssm.errors import InputError
+from hybrid_ssm.files import read_bytes
+from hybrid_ssm.formats.audio.reader import read_original
+from hybrid_ssm.text import read_text
+
+Entry = Sequence[str]  # a name and a content
+Record = Mapping[str, Sequence[Entry]]  # by split
+
+# Lossy audio goes by its bytes, since its samples depend on the decoder.
+_LOSSLESS = (".wav", ".flac", ".sph", ".aif", ".aiff", ".aifc", ".w64", ".caf", ".au")
+
+
+def file_digest(path: Path) -> str:
+    """A digest of audio's samples in any container, of a table's words, or else of the bytes."""
+    suffix = path.suffix.lower()
+    with suppress(InputError):  # such as raw audio under the suffix .wav
+        if suffix in _LOSSLESS:
+            return _digest(read_original(path, "mean")[0].data)
+        if suffix in (".csv", ".tsv"):
+            return _digest(" ".join(read_text(path).split()).encode(errors="replace"))
+    return _digest(read_bytes(path))
+
+
+def entries(items: Sequence[Item]) -> list[Entry]:
+    """The name and content of each utterance. One that no file gave is known by its features."""
+    return [
+        [
+            str(item.get("name", "")),
+            item.get("content") or _digest(np.asarray(item["features"], float).tobytes()) + ":",
+        ]
+        for item in items
+    ]
+
+
+def recording(content: str) -> str:
+    """The part of a content that tells which recording it is."""
+    return content.partition(":")[0]
+
+
+def find_again(record: Record, found: Sequence[Entry]) -> dict[str, list[int | None]]:
+    """For each entry of a record, its index in ``found``, or None. No index is given twice.
+
+    A recording is followed to a new name, and a name is followed to new content.
+    """
+    wanted = [entry for each in record.values() for entry in each]
+    places: list[int | None] = [None] * len(wanted)
+    for key in (lambda e: (e[0], recording(e[1])), lambda e: recording(e[1]), lambda e: e[0]):
+        taken, free = set(places), defaultdict(list)
+        for index, entry in enumerate(found):
+            if index not in taken:
+                free[key(entry)].append(index)
+        for place, entry in enumerate(wanted):
+            if places[place] is None and key(entry) and free[key(entry)]:
+                places[place] = free[key(entry)].pop(0)
+    in_order = iter(places)
+    return {split: [next(in_order) for _ in each] for split, each in record.items()}
+
+
+def require_same_corpus(record: Record, found: Sequence[Entry]) -> None:
+    """Refuse a corpus that has neither half of a record's recordings nor half of its test."""
+    present = {recording(content) for _, content in found}
+    for part in ([entry for each in record.values() for entry in each], record["test"]):
+        if part and 2 * sum(recording(content) in present for _, content in part) >= len(part):
+            return
+    raise InputError("not the corpus that the checkpoint knew")
+
+
+def _digest(content: bytes | memoryview) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]
