@@ -37,7 +37,7 @@ def add_audio_channel(parser: argparse.ArgumentParser) -> None:
 def apply_audio_channel(model: Any, options: argparse.Namespace) -> None:
     """Let the flag, if given, replace the ``audio_channel`` that a model has from its training."""
     if options.audio_channel is not None:
-        for module in model.modules():
+        for module in getattr(model, "trained", model).modules():
             if hasattr(module, "audio_channel"):
                 module.audio_channel = options.audio_channel
 

@@ -1,18 +1,19 @@
-"""Mel-frequency cepstra that do not depend on a recording's level or its DC offset."""
+"""Mel-frequency cepstra that do not depend on a recording's level, DC offset or beeps."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, sparse
 
 from hybrid_ssm.errors import InputError
+from hybrid_ssm.features.level import running_level, speech_level, without_beeps
 from hybrid_ssm.settings import require
 
 _BLOCK = 2048  # frames whose spectra are held at once
 _FLOOR = 1e-7  # of a band's power, as a share of the level of speech
-_RELEASE = 0.25  # per second: the running level falls by about 1 dB
 
 
 @dataclass(frozen=True)
@@ -72,11 +73,15 @@ class MFCC:
 
     def __call__(self, samples: np.ndarray) -> np.ndarray:
         """Features ``(T, size)`` of ``samples (N,)``."""
-        power = self.band_power(samples)
-        level = speech_level(power.mean(1))  # refuses silence, which has no level
+        return self.from_power(self.band_power(samples))
+
+    def from_power(self, power: np.ndarray) -> np.ndarray:
+        """Features ``(T, size)`` of a whole recording's `band_power`."""
         if self.causal:
+            speech_level(power)  # refuses silence
             return self.running_cepstra(power)[0]
-        parts = [self.to_cepstra(power / level)]
+        power = without_beeps(power, self._overlap)
+        parts = [self.to_cepstra(power / speech_level(power))]
         for _ in range(self.deltas):
             parts.append(slopes(parts[-1]))
         return np.hstack(parts)
@@ -98,12 +103,15 @@ class MFCC:
         """Cepstra ``(T, cepstra)`` of band powers ``(T, filters)`` relative to speech's level."""
         return fft.dct(np.log(power + _FLOOR), norm="ortho")[:, : self.cepstra]
 
-    def running_cepstra(self, power: np.ndarray, peak: float = 0.0) -> tuple[np.ndarray, float]:
-        """Cepstra of ``(T, filters)`` relative to a slowly falling peak, and its last value."""
-        fall = _RELEASE * self.shift * np.arange(len(power) + 1)
-        loudness = np.log(np.append(peak, power.mean(1)).clip(1e-30))
-        peaks = np.exp(np.maximum.accumulate(loudness + fall) - fall)[1:]
-        return self.to_cepstra(power / peaks[:, None]), float(peaks[-1])
+    def running_cepstra(self, power: np.ndarray, state: Any = None) -> tuple[np.ndarray, Any]:
+        """Cepstra of ``(T, filters)`` relative to a slowly falling peak, and the next ``state``."""
+        levels, after = running_level(power, self.shift, self._overlap, state)
+        return self.to_cepstra(power / levels[:, None]), after
+
+    @property
+    def _overlap(self) -> int:
+        """The frames that may hold the edge of a sound, with one more for a fade."""
+        return -(-self.frame // self.hop) + 1
 
     @property
     def _fft_size(self) -> int:
@@ -121,14 +129,6 @@ class MFCC:
 def mel(hertz: np.ndarray | float) -> np.ndarray:
     """Frequencies on the mel scale."""
     return 2595 * np.log10(1 + np.asarray(hertz) / 700)
-
-
-def speech_level(power: np.ndarray) -> float:
-    """The power that a tenth of the frames ``(T,)`` exceed, long pauses aside."""
-    if not power.any():
-        raise InputError("the audio holds only silence")
-    loud = np.percentile(power[power > 0], 99)
-    return float(np.percentile(power[power > 1e-4 * loud], 90))
 
 
 def slopes(features: np.ndarray, reach: int = 2) -> np.ndarray:

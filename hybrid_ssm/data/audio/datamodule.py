@@ -10,6 +10,7 @@ from hybrid_ssm.data.cache import Stored, cached, prepare_all
 from hybrid_ssm.data.folders import Recording, find_recordings
 from hybrid_ssm.data.splits import Selection, divide
 from hybrid_ssm.errors import InputError
+from hybrid_ssm.formats.audio.channels import AudioChannel, check_audio_channel
 from hybrid_ssm.formats.audio.reader import read_audio
 from hybrid_ssm.settings import require
 
@@ -27,6 +28,8 @@ class AudioDataModule(DataModule):
         rate: the sample rate in Hz that audio is converted to.
         batch_size: utterances in a batch.
         num_workers: processes that load batches.
+        audio_channel: the channel that holds the speech, from 1, or mean; by default it is found.
+        exclude: patterns for the stems or paths of files to leave out.
     """
 
     name = "audio"
@@ -40,6 +43,8 @@ class AudioDataModule(DataModule):
         rate: int = 8000,
         batch_size: int = 16,
         num_workers: int = 0,
+        audio_channel: AudioChannel = None,
+        exclude: Selection = None,
     ) -> None:
         super().__init__(batch_size, num_workers)
         if root is None:
@@ -48,12 +53,13 @@ class AudioDataModule(DataModule):
         require(4000 <= rate <= 48000, "rate", "4,000 to 48,000 Hz", rate)
         self.root, self.rate = Path(root), rate
         self.test, self.val, self.held_out = test, val, held_out
+        self.audio_channel, self.exclude = check_audio_channel(audio_channel), exclude
 
     def describe(self) -> AudioDescription:
-        return {"rate": self.rate}
+        return {"rate": self.rate, "audio_channel": self.audio_channel}
 
     def split(self) -> dict[str, Sequence[Item]]:
-        items = prepare_all(self._prepare, find_recordings(self.root)[0])
+        items = prepare_all(self._prepare, find_recordings(self.root, self.exclude, parts=[])[0])
         names = [item["name"] for item in items]
         splits = divide(names, self.test, self.val, self.held_out, bool(self.trained_on))
         return {split: [items[index] for index in indices] for split, indices in splits.items()}
@@ -61,8 +67,8 @@ class AudioDataModule(DataModule):
     def _prepare(self, recording: Recording) -> Stored:
         return cached(
             [recording.audio],
-            [self.name, self.rate],
-            lambda: {"features": read_audio(recording.audio, self.rate)},
+            [self.name, self.rate, self.audio_channel],
+            lambda: {"features": read_audio(recording.audio, self.rate, self.audio_channel)},
             name=recording.name,
             audio=str(recording.audio),
         )

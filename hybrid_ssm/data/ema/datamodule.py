@@ -1,6 +1,7 @@
 """Speech with articulography, in the layout of MOCHA-TIMIT."""
 
 import sys
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
@@ -12,19 +13,21 @@ from lightning.pytorch.utilities import rank_zero_only
 from hybrid_ssm.data.base import DataModule
 from hybrid_ssm.data.batches import Item
 from hybrid_ssm.data.cache import Stored, cached, prepare_all
+from hybrid_ssm.data.ema.corpus import Corpus
 from hybrid_ssm.data.ema.description import EMADescription
 from hybrid_ssm.data.ema.download import MOCHA_URL, download_mocha
 from hybrid_ssm.data.ema.drift import drift
+from hybrid_ssm.data.ema.lengths import MAX_MISMATCH, check_length, check_shortfalls
 from hybrid_ssm.data.ema.shifts import SHIFT_LIMIT, describe_shifts, find_shifts, mean_position
 from hybrid_ssm.data.ema.trajectories import resample
-from hybrid_ssm.data.folders import Recording, find_recordings
+from hybrid_ssm.data.folders import Recording
 from hybrid_ssm.data.splits import Selection, divide
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.features.mfcc import MFCC
 from hybrid_ssm.features.self_supervised import RATE, Embedding, SelfSupervised
-from hybrid_ssm.formats.articulography.reader import Articulograph, read_articulation
+from hybrid_ssm.formats.articulography.reader import Articulograph
+from hybrid_ssm.formats.audio.channels import AudioChannel, check_audio_channel
 from hybrid_ssm.formats.audio.reader import read_audio
-from hybrid_ssm.formats.labels.reader import read_labels
 from hybrid_ssm.settings import plain, require
 
 
@@ -32,8 +35,9 @@ class MochaDataModule(DataModule):
     """A folder of audio files, each with an articulograph recording of the same stem.
 
     An utterance has ``name``, ``audio`` (its path), ``features (T, D)``, ``positions (T, C)`` in
-    mm with NaN where a coil is lost, ``segments`` and ``labels`` (its phones and their file, or
-    None), and with a self-supervised model ``embedding (T, layers, E)``.
+    mm with NaN where a coil is lost, ``shortfall`` (the seconds by which the audio outlasts them),
+    ``segments``, ``labels`` and ``label_fault`` (its phones, their file and why that could not be
+    read; each may be None), and with a self-supervised model ``embedding (T, layers, E)``.
 
     Args:
         root: the folder, nested or flat.
@@ -41,7 +45,7 @@ class MochaDataModule(DataModule):
         val: patterns for the stems to validate on; by default a share of the texts.
         held_out: that share.
         channels: the channels to learn, by name; by default all but the reference coils.
-        ema: the unit, rate and channel names, where the files do not tell.
+        ema: what the files do not tell: the unit, the rate, the coils' names, the references.
         front_end: the acoustic features.
         ssl: a self-supervised model that gives further features.
         cutoff: positions are low-passed at this frequency, in Hz.
@@ -53,6 +57,9 @@ class MochaDataModule(DataModule):
         download_url: where to fetch it from.
         batch_size: utterances in a batch.
         num_workers: processes that load batches.
+        audio_channel: the channel that holds the speech, from 1, or mean; by default it is found.
+        exclude: patterns for the stems or paths of files to leave out.
+        label_tier: the TextGrid tier with the phones; by default the one that is named for them.
     """
 
     name = "mocha"
@@ -71,11 +78,14 @@ class MochaDataModule(DataModule):
         cutoff: float = 20.0,
         shift_limit: float = SHIFT_LIMIT,
         drift_span: float = 0.0,
-        max_mismatch: float = 0.5,
+        max_mismatch: float = MAX_MISMATCH,
         download: Literal["fsew0", "msak0", "maps0"] | None = None,
         download_url: str = MOCHA_URL,
         batch_size: int = 16,
         num_workers: int = 0,
+        audio_channel: AudioChannel = None,
+        exclude: Selection = None,
+        label_tier: str | None = None,
     ) -> None:
         super().__init__(batch_size, num_workers)
         if root is None:
@@ -93,6 +103,8 @@ class MochaDataModule(DataModule):
         self.ema, self.ssl, self.shift_limit = ema, ssl.anchored(), shift_limit
         self.settings["ssl"] = plain(self.ssl)
         self.download, self.download_url = download, download_url
+        self.audio_channel = check_audio_channel(audio_channel)
+        self.exclude, self.label_tier = exclude, label_tier
 
     def prepare_data(self) -> None:
         if self.download:
@@ -100,11 +112,17 @@ class MochaDataModule(DataModule):
 
     def describe(self) -> EMADescription:
         phones = {segment.phone for item in self.utterances for segment in item["segments"] or []}
+        faults = (item["label_fault"] for item in self.utterances)
         return {
             "channels": self.channels,
             "front_end": plain(self.front_end),
             "ssl": self._ssl,
             "phones": sorted(phones),
+            "label_fault": None if phones else next(filter(None, faults), None),
+            "audio_channel": self.audio_channel,
+            "label_tier": self.label_tier,
+            "bandwidth": self._bandwidth,
+            "references": plain(self.corpus.template),
         }
 
     @cached_property
@@ -112,24 +130,30 @@ class MochaDataModule(DataModule):
         """The names of the channels in ``positions``."""
         if self.trained_on:
             return self.trained_on["channels"]
-        if self.chosen_channels:
-            return plain(self.chosen_channels)
-        for recording in self._found[0]:
-            try:
-                if recording.articulation:
-                    return read_articulation(recording.articulation, self.ema).moving
-            except InputError:
-                continue  # reported with the other bad files
-        return []
+        return plain(self.chosen_channels) or self.corpus.channels
+
+    @cached_property
+    def corpus(self) -> Corpus:
+        """The files, and how they are read."""
+        template = (self.trained_on or {}).get("references")
+        return Corpus(self.root, self.ema, self.exclude, template)
 
     @cached_property
     def utterances(self) -> list[Stored]:
         """The whole corpus, checked, in the order of its names."""
-        recordings, orphans = self._found
-        _ = self.channels, self._ssl
-        return prepare_all(
-            self._prepare, recordings, [f"{p}: no audio of this stem" for p in orphans]
-        )
+        corpus = self.corpus
+        if not corpus.pairs:
+            raise InputError(f"{self.root}: no audio file has articulography of its stem")
+        head_motion = corpus.head_motion()
+        for finding in [*corpus.left_out(), *(head_motion[1:] if head_motion else ())]:
+            warnings.warn(finding, stacklevel=1)
+        _ = self.channels, self._ssl, corpus.template  # once, before the threads ask for them
+        items = prepare_all(self._prepare, corpus.pairs)
+        shortfalls = {item["name"]: item["shortfall"] for item in items}
+        with naming(self.root):
+            if finding := check_shortfalls(shortfalls, self.max_mismatch):
+                warnings.warn(finding, stacklevel=1)
+        return items
 
     def split(self) -> dict[str, Sequence[Item]]:
         items = self.utterances
@@ -151,8 +175,8 @@ class MochaDataModule(DataModule):
         }
 
     @cached_property
-    def _found(self) -> tuple[list[Recording], list[Path]]:
-        return find_recordings(self.root)
+    def _bandwidth(self) -> float:
+        return self.corpus.bandwidth(self.front_end.rate, self.audio_channel)
 
     @cached_property
     def _means(self) -> np.ndarray:
@@ -176,33 +200,30 @@ class MochaDataModule(DataModule):
 
     def _prepare(self, recording: Recording) -> Stored:
         audio, articulation = recording.audio, recording.articulation
-        if articulation is None:
-            raise InputError(f"{audio}: no articulography of this stem")
-        positions = [self.ema, self.channels, self.cutoff, self.max_mismatch]
-        return cached(
+        assert articulation
+        sound = [self.front_end, self._ssl, self.audio_channel]
+        coils = [self.ema, self.corpus.template, self.channels, self.cutoff, self.max_mismatch]
+        inventory = (self.trained_on or {}).get("phones", ())
+        item = cached(
             [audio, articulation],
-            [self.name, self.front_end, self._ssl, *positions],
+            [self.name, *sound, *coils],
             lambda: self._compute(audio, articulation),
             name=recording.name,
             audio=str(audio),
-            labels=str(recording.labels) if recording.labels else None,
-            segments=read_labels(recording.labels) if recording.labels else None,
+            **self.corpus.labels(recording, self.label_tier, inventory),
         )
+        return Stored(item.path, **item.extras, shortfall=float(item["shortfall"]))
 
     def _compute(self, audio: Path, articulation: Path) -> dict[str, np.ndarray]:
         with naming(audio):
-            samples = read_audio(audio, self.front_end.rate)
+            samples = read_audio(audio, self.front_end.rate, self.audio_channel)
             arrays = {"features": self.front_end(samples)}
             times = self.front_end.times(len(arrays["features"]))
         with naming(articulation):
-            track = read_articulation(articulation, self.ema)
+            track = self.corpus.read(articulation)
             track.check_motion()
             seconds = len(samples) / self.front_end.rate
-            if abs(track.times[-1] - seconds) > self.max_mismatch:
-                raise InputError(
-                    f"it lasts {track.times[-1]:.2f} s but its audio {seconds:.2f} s; "
-                    "if they do start together, raise data.max_mismatch"
-                )
+            arrays["shortfall"] = np.array(check_length(track, seconds, self.max_mismatch))
             arrays["positions"] = resample(track, self.channels, times, self.cutoff)
         if self.ssl.model:
             with naming(audio):

@@ -1,6 +1,8 @@
 """What a system is told of speech with articulography."""
 
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
+
+from hybrid_ssm.formats.audio.channels import AudioChannel
 
 
 class EMADescription(TypedDict):
@@ -10,3 +12,8 @@ class EMADescription(TypedDict):
     front_end: dict[str, Any]  # the settings of `MFCC`
     ssl: dict[str, Any] | None  # those of `SelfSupervised`, with the size and mark of its weights
     phones: list[str]
+    label_fault: NotRequired[str | None]  # why there are no phones, in spite of label files
+    audio_channel: NotRequired[AudioChannel]
+    label_tier: NotRequired[str | None]
+    bandwidth: NotRequired[float]  # Hz, up to which the audio really goes
+    references: NotRequired[list[list[float]] | None]  # where the coils on the head are held, in mm

@@ -2,6 +2,8 @@
 
 import gzip
 import http.client
+import io
+import shutil
 import tarfile
 import tempfile
 import urllib.request
@@ -65,7 +67,14 @@ def _unpack(source: str, archive: Path, folder: Path) -> None:
             members = [member for member in tar if member.isfile()]
             if sum(member.size for member in members) > _LARGEST:
                 raise tarfile.TarError("it is far too large")
-            tar.extractall(folder, members, filter="data")
+            # Not extractall, whose filter for unsafe members needs Python 3.11.4.
+            for member in members:
+                target = (folder / member.name.lstrip("/")).resolve()
+                if not target.is_relative_to(folder.resolve()):
+                    raise tarfile.TarError(f"{member.name!r} would lie outside its folder")
+                target.parent.mkdir(parents=True, exist_ok=True)
+                with tar.extractfile(member) or io.BytesIO() as packed, target.open("wb") as file:
+                    shutil.copyfileobj(packed, file)
     except (tarfile.TarError, gzip.BadGzipFile, EOFError, zlib.error) as error:
         cause = str(error).splitlines()[0].rstrip(":")
         raise InputError(f"{source}: a damaged or unsafe archive ({cause})") from None

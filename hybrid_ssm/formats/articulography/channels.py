@@ -7,23 +7,22 @@ import numpy as np
 
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.formats.articulography.columns import Columns
+from hybrid_ssm.settings import suggestion
 
 UNITS = {"m": 1000.0, "cm": 10.0, "mm": 1.0, "0.01mm": 0.01, "um": 0.001}  # in mm
 
-MOCHA_CHANNELS = [
-    *("ui_x", "li_x", "ul_x", "ll_x", "tt_x", "ui_y", "li_y", "ul_y", "ll_y", "tt_y"),
-    *("tb_x", "td_x", "v_x", "****", "bn_x", "tb_y", "td_y", "v_y", "****", "bn_y"),
-]
-
 _SECONDS = {"": 1.0, "s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "msec": 1e-3}
 _TIME = re.compile(
-    r"(?i)(?:t|times?|timestamp|zeit|temps|t(?:ie|e)mpo|tijd|)[ _]?(|m?s|m?sec|seconds)"
+    r"(?i)(?:t|(?:wav ?|audio ?)?times?|timestamp|zeit|temps|t(?:ie|e)mpo|tijd|)"
+    r"[ _]?(|m?s|m?sec|seconds)"
 )
 _COUNTER = re.compile(r"(?i)frames?|samples?|index|n|no\.?|#|")
-_NO_POSITION = re.compile(r"(?i).*_(phi|theta|rms|extra|std|o[xyz]|newflag)")
+_NO_POSITION = re.compile(r"(?i).*_(phi|theta|rms|extra|std|std_[xyz]|o[xyz]|newflag)")
 _MNGU0 = re.compile(r".*_p[xyz]")
 # mngu0's _px is sideways, out of the midsagittal plane.
 _REFERENCE = re.compile(r"(?i)(ui|bn|ref|head|nose)_.*|\*+|.*_px")
+_MOTION = r"t?(?:vel|velo|velocity|acc|accel|acceleration)\d?|speed|jerk|deriv\w*|diff|eucl\w*"
+_DERIVED = re.compile(rf"{_MOTION}|(?:[va]|dd?)[xyz]|[xyz](?:{_MOTION})")
 
 
 def is_reference(name: str) -> bool:
@@ -31,14 +30,51 @@ def is_reference(name: str) -> bool:
     return bool(_REFERENCE.fullmatch(name))
 
 
-def interpret(columns: Columns, names: list[str] | None) -> Columns:
-    """Positions alone under tidy names, with the times and the unit that the names tell.
+def coil_of(name: str) -> str | None:
+    """``tt`` of ``tt_x``."""
+    return name[:-2] if name.endswith(("_x", "_y", "_z")) else None
 
-    ``names`` are the user's: for all the columns, for the positions, or for coils of three.
+
+def derived_channels(channels: list[str]) -> set[str]:
+    """Those that are computed from another: ``tt_x_vel``, ``acc_tt_y``, ``tt_vx``, ``tt_tvel``.
+
+    The coil must be there too, so that the velum's ``vel_x`` is none.
     """
-    width = columns.values.shape[1]
-    if names and len(names) == width:
-        columns, names = columns._replace(names=names), None
+    words = {name: re.findall(r"[^\W_]+", name.lower()) for name in channels}
+    own = {name: " ".join(words[name][:-1]) for name in channels if coil_of(name)}
+    coils: set[str | None] = set(own.values())
+    derived = set()
+    for name, parts in words.items():
+        for i in (i for i, part in enumerate(parts) if _DERIVED.fullmatch(part)):
+            rest = " ".join(parts[:i] + parts[i + 1 :])
+            if any(f" {coil} " in f" {rest} " for coil in coils - {own.get(name)}):
+                derived.add(name)
+    return derived
+
+
+def renamed(channels: list[str], names: list[str] | dict[str, str] | None) -> list[str]:
+    """Under the user's ``names``: one for each channel or coil of three, or some by their keys."""
+    if isinstance(names, dict):
+        channels = _renamed_by_key(channels, names)
+    elif names and len(names) == len(channels):
+        channels = list(map(_tidy, names))
+    elif names and 3 * len(names) == len(channels):
+        channels = [f"{coil.lower()}_{axis}" for coil in names for axis in "xyz"]
+    elif names:
+        raise InputError(
+            f"it has {len(channels)} channels, but data.ema.names has {len(names)} names; "
+            "to name only some coils, give their numbers, as in {4: tt, 7: ul}"
+        )
+    for name, count in Counter(channels).items():
+        if count > 1 and name.strip("*"):
+            raise InputError(
+                f"{count} channels are called {name!r}: rename them, or give data.ema.names"
+            )
+    return channels
+
+
+def interpret(columns: Columns) -> Columns:
+    """Positions alone under tidy names, with the times and the unit that the names tell."""
     labels = columns.names or _anonymous(columns)
     split = [_without_unit(label) for label in labels]
     kept, times = [], columns.times
@@ -52,12 +88,7 @@ def interpret(columns: Columns, names: list[str] | None) -> Columns:
         kept = [i for i in kept if _MNGU0.fullmatch(split[i][0])]
     if not kept:
         raise InputError("it has no column of positions")
-    channels = [_tidy(name) for name in _renamed([split[i][0] for i in kept], names)]
-    for name, count in Counter(channels).items():
-        if count > 1 and name.strip("*"):
-            raise InputError(
-                f"{count} channels are called {name!r}: rename them, or give data.ema.names"
-            )
+    channels = [_tidy(split[i][0]) for i in kept]
     unit = (
         _stated_unit({split[i][1] for i in kept})
         or columns.unit
@@ -89,12 +120,18 @@ def _tidy(name: str) -> str:
     return f"{match[1]}_{match[2]}".lower() if match else name
 
 
-def _renamed(channels: list[str], names: list[str] | None) -> list[str]:
-    if not names or len(names) == len(channels):
-        return names or channels
-    if 3 * len(names) == len(channels):
-        return [f"{coil}_{axis}" for coil in names for axis in "xyz"]
-    raise InputError(f"it has {len(channels)} channels, but data.ema.names has {len(names)} names")
+def _renamed_by_key(channels: list[str], names: dict[str, str]) -> list[str]:
+    """A key is a socket's or a column's number, or the file's own name for a coil or a channel."""
+    new = {f"ch{key}" if key.isdecimal() else key.lower(): name for key, name in names.items()}
+    owners = [name.lower() if name.lower() in new else coil_of(name) or name for name in channels]
+    for key in new:
+        if key not in owners:
+            known = list(dict.fromkeys(owners))
+            raise InputError(f"data.ema.names: it has no {key!r}; {suggestion(key, known)}")
+    return [
+        _tidy(new[owner] + name[len(owner) :]) if owner in new else name
+        for name, owner in zip(channels, owners, strict=True)
+    ]
 
 
 def _stated_unit(units: set[str]) -> str | None:

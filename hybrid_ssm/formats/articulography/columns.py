@@ -1,5 +1,6 @@
 """What every articulography parser returns: columns, and as much about them as the file says."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,3 +19,8 @@ class Columns(NamedTuple):
     times: np.ndarray | None = None
     rate: float | None = None
     unit: str | None = None
+
+
+def socket_names(numbers: Iterable[int]) -> list[str]:
+    """``ch1_x, ch1_y, ch1_z, ch2_x ...``, for the formats that only number their coils."""
+    return [f"ch{number}_{axis}" for number in numbers for axis in "xyz"]

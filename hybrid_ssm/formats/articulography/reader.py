@@ -1,26 +1,23 @@
 """Articulograph recordings, whatever their file format."""
 
 import re
-import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from hybrid_ssm.errors import InputError, naming
-from hybrid_ssm.files import read_bytes
-from hybrid_ssm.formats.articulography import carstens
-from hybrid_ssm.formats.articulography.channels import (
-    MOCHA_CHANNELS,
-    UNITS,
-    interpret,
-    is_reference,
-)
+from hybrid_ssm.files import read_bytes, warn_of
+from hybrid_ssm.formats.articulography import carstens, ndi
+from hybrid_ssm.formats.articulography.channels import UNITS, interpret, renamed
 from hybrid_ssm.formats.articulography.columns import Columns
+from hybrid_ssm.formats.articulography.layouts import table_columns
 from hybrid_ssm.formats.articulography.mview import Mview
+from hybrid_ssm.formats.articulography.recording import Articulation
 from hybrid_ssm.formats.tables import matlab
 from hybrid_ssm.formats.tables.est import is_est, parse_est
+from hybrid_ssm.formats.tables.marks import HUGE, describe_marks, far_from, find_marks
 from hybrid_ssm.formats.tables.matrices import NPY_SIGNATURE, matrix_columns, parse_npy
 from hybrid_ssm.formats.tables.table import parse_table
 from hybrid_ssm.settings import require
@@ -28,119 +25,81 @@ from hybrid_ssm.text import decode
 
 MOCHA_UNIT = UNITS["0.01mm"]
 
-# The range in mm of the liveliest channel in an utterance. Speech has 8 to 35, so a unit that is
-# wrong by a factor of ten falls outside.
-_MOTION = 2.5, 80.0
-_STILL = 1.0  # mm; a reference coil moves less
 _RATES = 10, 20_000  # Hz
 
 
 @dataclass(frozen=True)
 class Articulograph:
-    """What articulography files may leave unsaid.
+    """What articulography files may leave unsaid. A coil is given by its name or its number.
 
     Args:
         unit: the unit of the positions; by default the file's own, or its format's usual one.
         rate: frames per second, for files without times.
-        names: a name for each column, or for each coil of three; these replace the file's.
+        names: names for the coils to learn, by number, as in {4: tt, 7: ul}; or a list with a name
+            for each column, or for each coil of three. These replace the file's.
+        references: three or more coils that are fixed to the head, whose motion is then removed.
+        bite_plane: a recording with a bite plate, which gives the origin and the axes.
+        bite_coils: the two or three coils on that plate, the one at the incisors first.
     """
 
     unit: Literal["m", "cm", "mm", "0.01mm", "um"] | None = None
     rate: float | None = None
-    names: list[str] | None = None
+    names: list[str] | dict[Any, str] | None = None
+    references: list[int | str] | None = None
+    bite_plane: Path | None = None
+    bite_coils: list[int | str] | None = None
 
     def __post_init__(self) -> None:
         require(self.unit in (None, *UNITS), "ema.unit", " or ".join(UNITS), self.unit)
         plausible = self.rate is None or _RATES[0] <= self.rate <= _RATES[1]
         require(plausible, "ema.rate", "10 to 20,000 Hz", self.rate)
+        if isinstance(self.names, dict):  # keys of one type can be sorted and saved
+            object.__setattr__(self, "names", {str(k): name for k, name in self.names.items()})
+        if self.references or self.bite_plane:
+            enough = len(set(self.references or [])) >= 3
+            require(enough, "ema.references", "three or more coils on the head", self.references)
+        if self.bite_plane or self.bite_coils:
+            require(bool(self.bite_plane), "ema.bite_plane", "the plate's recording", None)
+            fitting = len(set(self.bite_coils or [])) in (2, 3)
+            require(fitting, "ema.bite_coils", "the two or three on the plate", self.bite_coils)
 
 
 _UNSAID = Articulograph()
 
 
-@dataclass(frozen=True)
-class Articulation:
-    """``times (N,)`` in seconds and ``positions (N, channels)`` in mm, NaN where a coil is lost.
-
-    They were read in ``unit`` from a file of the format ``kind``; ``assumed`` unless the user said.
-    """
-
-    times: np.ndarray
-    channels: list[str]
-    positions: np.ndarray
-    kind: str = ""
-    unit: str = "mm"
-    assumed: bool = True
-
-    @property
-    def rate(self) -> float:
-        """Frames per second."""
-        steps = np.diff(self.times)
-        # The mean undoes rounded times, and the median tells gaps apart.
-        return 1 / float(steps[steps <= 1.6 * np.median(steps)].mean())
-
-    @property
-    def ranges(self) -> np.ndarray:
-        """``(channels,)``: the span of the middle 96% of the positions; 0 without any."""
-        seen = (column[~np.isnan(column)] for column in self.positions.T)
-        return np.array([np.ptp(np.percentile(x, [2, 98])) if len(x) else 0.0 for x in seen])
-
-    @property
-    def moving(self) -> list[str]:
-        """The channels to learn by default: no reference coil, and no empty socket."""
-        channels = [name for name in self.channels if not is_reference(name)]
-        if not all(re.fullmatch(r"ch\d+_[xyz]", name) for name in channels):
-            return channels
-        # A socket's number does not tell what its coil is glued to, but its motion does.
-        spans = zip(self.channels, self.ranges, strict=True)
-        lively = {name[:-2] for name, span in spans if span > _STILL}
-        return [name for name in channels if name[:-2] in lively] or channels
-
-    def check_motion(self) -> None:
-        """Refuse motion too small or large for speech. If the user gave the unit, only warn."""
-        moving = np.isin(self.channels, self.moving)
-        if np.isnan(self.positions[:, moving]).all():
-            return
-        spans = self.ranges[moving]
-        widest = spans.max()
-        # One coil that has come loose says nothing about the unit.
-        if widest >= _MOTION[0] and (widest <= _MOTION[1] or np.median(spans) <= _MOTION[1] / 4):
-            return
-        if self.assumed or not _MOTION[0] / 5 < widest < _MOTION[1] * 1.5:
-            raise InputError(
-                f"read in {self.unit}, its liveliest coil moves {widest:.2f} mm, where speech has "
-                "10 to 30: check the unit, data.ema.unit"
-            )
-        amount = "little" if widest < _MOTION[0] else "much"
-        warnings.warn(f"read in {self.unit}, some recordings move too {amount}", stacklevel=1)
-
-
 def read_articulation(path: Path, articulograph: Articulograph = _UNSAID) -> Articulation:
-    """Read any format of docs/formats.md, known by its content."""
+    """Read any format of docs/formats.md, known by its content. Head motion is still in it."""
     with naming(path), np.errstate(all="ignore"):
-        columns = interpret(parse_columns(path), articulograph.names)
-        times, unit = (
-            _times(columns, articulograph.rate),
-            articulograph.unit or columns.unit or "mm",
-        )
-        positions = columns.values * UNITS[unit]
-        positions[~(abs(positions) < 1e30)] = np.nan
+        names = articulograph.names
+        listed = names if isinstance(names, list) else None
+        columns = parse_columns(path, len(listed or []))
+        if listed and len(listed) == columns.values.shape[1]:  # the time's may be among them
+            columns, names = columns._replace(names=listed), None
+        columns = interpret(columns)
+        originals = columns.names or []
+        channels = renamed(originals, names)
+        unnamed = {name for name in channels if re.fullmatch(r"(ch|track)\d+(_[xyz])?", name)}
+        unit = articulograph.unit or columns.unit or "mm"
         track = Articulation(
-            times, columns.names or [], positions, columns.kind, unit, not articulograph.unit
+            _times(columns, articulograph.rate),
+            channels,
+            columns.values,
+            columns.kind,
+            unit,
+            not articulograph.unit,
+            tuple(originals),
+            frozenset(unnamed if isinstance(names, dict) else ()),
         )
-        if not _RATES[0] * 0.99 <= track.rate <= _RATES[1] * 1.01:
-            raise InputError(
-                f"its times give {track.rate:.3g} frames a second; if they are milliseconds, "
-                "call the column 'time (ms)', and if they count frames, 'frame'"
-            )
-        stated = articulograph.rate
-        if stated and abs(track.rate / stated - 1) > 0.02:
-            raise InputError(f"its times give {track.rate:.4g} Hz, but data.ema.rate is {stated:g}")
-    return track
+        _check_rate(track.rate, articulograph.rate)
+        positions = np.where(_lost(track, path), np.nan, columns.values)
+    return replace(track, positions=positions * UNITS[unit])
 
 
-def parse_columns(path: Path) -> Columns:
-    """A file's numbers as they stand, in whichever format."""
+def parse_columns(path: Path, named: int = 0) -> Columns:
+    """A file's numbers as they stand, in whichever format.
+
+    A table with as many columns as the user has ``named`` is taken for no known layout.
+    """
     content = read_bytes(path)
     if is_est(content):
         times, names, values = parse_est(content)
@@ -156,14 +115,29 @@ def parse_columns(path: Path) -> Columns:
     # Nothing but its suffix tells an AG500 file from other binary data.
     if content.startswith(carstens.SIGNATURE) or path.suffix.lower() == ".pos":
         return carstens.parse_carstens(content)
-    header, values = parse_table(decode(content))
-    flagged = values.shape[1] == 2 + len(MOCHA_CHANNELS) and np.isin(values[:, 1], (0, 1)).all()
-    if header or not flagged:
-        return Columns("table", values, header)
-    positions = np.where(values[:, 1:2] == 0, np.nan, values[:, 2:])
-    return Columns(
-        "MOCHA track without its header", positions, MOCHA_CHANNELS, values[:, 0], unit="0.01mm"
-    )
+    if ndi.is_ndi(text := decode(content)):
+        return ndi.parse_ndi(text)
+    table = parse_table(text)
+    if named == table.values.shape[1]:
+        return Columns("table", table.values, table.names)
+    return table_columns(table)
+
+
+def _lost(track: Articulation, path: Path) -> np.ndarray:
+    """Where ``(N, channels)`` the file has a mark for a lost coil in place of a position."""
+    values = track.positions
+    lost = ~(abs(values) < HUGE)
+    marks = find_marks(np.where(lost, np.nan, values))
+    for columns in track.coils.values():
+        coil = np.where((lost | marks)[:, columns], np.nan, values[:, columns])
+        zero, seen = (coil == 0).all(1), ~np.isnan(coil).any(1)
+        # A coil may pass through the origin, but it does not jump there.
+        if len(columns) > 1 and zero.any() and (seen & ~zero).any():
+            jumps = any(far_from(0.0, axis, 0.5) for axis in coil[seen & ~zero].T)
+            marks[np.ix_(zero, columns)] = jumps
+    if marks.any():
+        warn_of(path, describe_marks(values[marks]))
+    return lost | marks
 
 
 def _times(columns: Columns, rate: float | None) -> np.ndarray:
@@ -180,3 +154,13 @@ def _times(columns: Columns, rate: float | None) -> np.ndarray:
     if not rising.all():
         raise InputError(f"its times do not rise at frame {rising.argmin() + 2}")
     return times
+
+
+def _check_rate(rate: float, stated: float | None) -> None:
+    if not _RATES[0] * 0.99 <= rate <= _RATES[1] * 1.01:
+        raise InputError(
+            f"its times give {rate:.3g} frames a second; if they are milliseconds, "
+            "call the column 'time (ms)', and if they count frames, 'frame'"
+        )
+    if stated and abs(rate / stated - 1) > 0.02:
+        raise InputError(f"its times give {rate:.4g} Hz, but data.ema.rate is {stated:g}")

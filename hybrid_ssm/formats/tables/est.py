@@ -59,12 +59,15 @@ def _size(header: dict[str, str], key: str) -> int:
 
 
 def _binary_rows(body: bytes, frames: int, width: int, byte_order: str | None) -> np.ndarray:
-    if len(body) != 4 * frames * width:
+    # A few stray bytes may follow, such as a line end, but not another frame.
+    if not 0 <= len(body) - 4 * frames * width < 4 * width:
         held = len(body) / (4 * width)
         raise InputError(f"truncated or damaged: {held:g} frames, but its header says {frames}")
     order = ">" if byte_order in ("10", "MSB", "big") else "<"
     with np.errstate(invalid="ignore"):
-        return np.frombuffer(body, f"{order}f4").reshape(frames, width).astype(float)
+        return (
+            np.frombuffer(body, f"{order}f4", frames * width).reshape(frames, width).astype(float)
+        )
 
 
 def _text_rows(lines: dict[int, str], frames: int, width: int, texts: int) -> np.ndarray:

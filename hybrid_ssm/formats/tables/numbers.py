@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hybrid_ssm.errors import InputError
+from hybrid_ssm.formats.tables.dates import is_date
 
 MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "#nv", "null", "none", "-", "?"}
 
@@ -58,6 +59,10 @@ def _decimal_mark(rows: list[list[str]], lines: Sequence[int]) -> str:
             if cell.lower() in MISSING:
                 continue
             marks = _marks(cell)
+            if not marks and is_date(cell):
+                raise InputError(
+                    f"line {line}: {cell!r} is a date; dates need a named column of their own"
+                )
             if not marks:
                 raise InputError(f"line {line}: {cell[:40]!r} is not a number")
             possible &= marks

@@ -10,6 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from hybrid_ssm.errors import InputError, naming
+from hybrid_ssm.files import warn_of
+from hybrid_ssm.formats.tables.marks import describe_marks, find_marks
 from hybrid_ssm.formats.tables.matrices import read_npz
 from hybrid_ssm.formats.tables.table import read_table
 from hybrid_ssm.settings import require
@@ -41,6 +43,9 @@ def read_run(path: Path) -> Run:
             raise InputError(f"no column is a channel, among {', '.join(names)}")
         for column in columns["time"]:
             _check_times(names[column], values[:, column])
+        if (marks := find_marks(values)).any():
+            warn_of(path, describe_marks(values[marks]))
+            values = np.where(marks, np.nan, values)
         run = {"features": values[:, channels], "channels": np.array(names)[channels]}
         if columns["states"]:
             run["states"] = values[:, columns["states"]]
@@ -91,9 +96,11 @@ def _check_times(name: str, times: np.ndarray) -> None:
     steps = np.diff(times[np.isfinite(times)]) / np.diff(np.flatnonzero(np.isfinite(times)))
     usual = np.median(steps) if len(steps) else 1
     if (odd := np.flatnonzero((abs(steps - usual) > 0.5 * usual) | (steps <= 0))).size:
-        after = times[np.isfinite(times)][odd[0]]
+        row = np.flatnonzero(np.isfinite(times))[odd[0]] + 1
+        after = times[row - 1]
         raise InputError(
-            f"{name}: the step after {after:g} is uneven; give a lost frame a row of NaN"
+            f"{name}: the step after {after:g} is uneven, in row {row}; give a lost frame a row of "
+            "NaN, or remove the column to take the rows as evenly spaced"
         )
 
 

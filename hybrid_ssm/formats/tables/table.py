@@ -10,10 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from hybrid_ssm.errors import InputError, naming
+from hybrid_ssm.formats.tables.dates import elapsed_seconds, is_date
 from hybrid_ssm.formats.tables.numbers import MISSING, is_number, parse_numbers
 from hybrid_ssm.text import read_text
 
 Row = list[str]
+
+ELAPSED = "time (s)"  # the name that a column of dates gets
 
 _SEPARATORS = "\t;|, "
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
@@ -37,21 +40,24 @@ def read_table(path: Path | str) -> Table:
 def parse_table(text: str) -> Table:
     """Find the separator, the decimal mark and the header. Skip titles, comments and blank lines.
 
-    A row of units under the header joins the names, as in ``tt_x (mm)``.
+    A row of units under the header joins the names, as in ``tt_x (mm)``. A column of rising ISO
+    dates becomes `ELAPSED`.
     """
     lines = {n: line for n, line in enumerate(text.split("\n"), 1) if line.strip()}
-    separator = _separator([line for line in lines.values() if not _is_comment(line)])
+    separator = _separator([line for line in lines.values() if not is_comment(line)])
     rows = {n: split_line(line, separator) for n, line in lines.items()}
     names, first = _header(rows)
     if names and separator == " " and len(names) != len(rows[first]):
         names = None  # a title, which the spaces have cut into words
-    body = {n: row for n, row in rows.items() if n >= first and not _is_comment(lines[n])}
+    body = {n: row for n, row in rows.items() if n >= first and not is_comment(lines[n])}
     if names is None and all(re.fullmatch(r"-?\d+,\d+", lines[n].strip()) for n in body):
         raise InputError(
             f"line {first}: {lines[first].strip()!r} may be one number or two; add a header"
         )
-    names, cells = _without_words(names, _rectangle(body, names))
+    names, cells, clock = _without_words(names, _rectangle(body, names))
     values = parse_numbers(cells, list(body))
+    if names and clock is not None:
+        names, values = [ELAPSED, *names], np.column_stack([clock, values])
     values = _without_spacers(values, [n if not any(row) else 0 for n, row in body.items()])
     return _without_margins(names, values)
 
@@ -76,14 +82,15 @@ def as_text(name: str) -> str:
     return f"'{name}" if name.lstrip(" ").startswith(_FORMULA) else name
 
 
-def _is_comment(line: str) -> bool:
+def is_comment(line: str) -> bool:
+    """Whether a line starts with ``#``, ``%`` or ``//``."""
     return bool(_COMMENT.match(line))
 
 
 def _count(row: Row) -> tuple[int, int]:
-    """How many cells are numbers, and how many are words."""
+    """How many cells are numbers or dates, and how many are words."""
     filled = [cell for cell in row if cell.lower() not in MISSING]
-    numbers = sum(map(is_number, filled))
+    numbers = sum(is_number(cell) or is_date(cell) for cell in filled)
     return numbers, len(filled) - numbers
 
 
@@ -116,7 +123,7 @@ def _header(rows: dict[int, Row]) -> tuple[Row | None, int]:
     full = max((_count(row)[0] for row in sample), default=0)
     names, first = None, 0
     for line, row in rows.items():
-        if _is_comment(row[0]):  # NumPy writes its header as a comment
+        if is_comment(row[0]):  # NumPy writes its header as a comment
             row = [cell for cell in (row[0].lstrip("#%/ "), *row[1:]) if cell]
             if names is None and not first and _count(row) == (0, full):
                 names = row
@@ -165,18 +172,36 @@ def _rectangle(rows: dict[int, Row], names: Row | None) -> list[Row]:
     return [row[:width] if any(row) else [""] * width for row in rows.values()]
 
 
-def _without_words(names: Row | None, rows: list[Row]) -> tuple[Row | None, list[Row]]:
-    """Drop the named columns that hold words and no number, such as remarks or phones."""
+def _without_words(
+    names: Row | None, rows: list[Row]
+) -> tuple[Row | None, list[Row], np.ndarray | None]:
+    """Drop the named columns of dates, and those of words, such as remarks or phones.
+
+    Third come the seconds ``(N,)`` that the dates stand for, if nothing else gives the time.
+    """
     if not names:
-        return names, rows
-    kept = []
+        return names, rows, None
+    kept, dates = [], []
     for i, name in enumerate(_trimmed(names)):
-        numeric = any(re.match(r"\W*\d|\W?inf$", row[i]) for row in rows)
-        if numeric or all(row[i].lower() in MISSING for row in rows):
+        filled = [row[i] for row in rows if row[i].lower() not in MISSING]
+        if filled and all(map(is_date, filled)):
+            dates.append(i)
+        elif not filled or any(re.match(r"\W*\d|\W?inf$", cell) for cell in filled):
             kept.append(i)
         else:
             warnings.warn(f"the column {name!r} holds no numbers, and is left out", stacklevel=1)
-    return [names[i] for i in kept], [[row[i] for i in kept] for row in rows]
+    clock, timed = None, any(re.match(r"(?i)t$|t\W|time", names[i]) for i in kept)
+    for i in dates:
+        seconds = elapsed_seconds([row[i] for row in rows if any(row)])
+        if seconds is None or timed:
+            advice = "" if timed else "; write them as 2024-01-31 to have their steps checked"
+            warnings.warn(
+                f"the column {names[i]!r} holds dates, and is left out{advice}", stacklevel=1
+            )
+        else:
+            clock, timed = np.full(len(rows), np.nan), True
+            clock[[any(row) for row in rows]] = seconds
+    return [names[i] for i in kept], [[row[i] for i in kept] for row in rows], clock
 
 
 def _without_spacers(values: np.ndarray, empty_lines: list[int]) -> np.ndarray:

@@ -105,15 +105,13 @@ def test_held_out_articulography_has_no_say(corpus, root, capsys):
 def test_all_bad_files_are_reported_at_once(root):
     (root / "toy_001.ema").write_bytes(b"\0\1\2")
     (root / "toy_002.wav").write_bytes(b"")
-    (root / "toy_003.ema").unlink()
-    (root / "toy_004.wav").unlink()
-    alter(root, [5], lambda p: p / 100)
-    track = read_articulation(root / "toy_006.ema")
-    write_est(root / "toy_006.ema", 2 * track.times, track.channels, track.positions / MOCHA_UNIT)
+    alter(root, [3], lambda p: p / 100)
+    track = read_articulation(root / "toy_004.ema")
+    write_est(root / "toy_004.ema", 2 * track.times, track.channels, track.positions / MOCHA_UNIT)
     with pytest.raises(InputError) as error:
         MochaDataModule(root).setup("fit")
     lines = sorted(str(error.value).splitlines())
-    causes = ["", "not readable", "no articulography", "no audio", "data.ema.unit", "it lasts"]
+    causes = ["", "not readable", "data.ema.unit", "it lasts"]
     for number, (line, cause) in enumerate(zip(lines, causes, strict=True), 1):
         assert line.startswith(str(root / f"toy_{number:03}")) and cause in line
 

@@ -96,7 +96,7 @@ def test_small_tables(text, names, values):
         ("a,b\n1,2\na,b\n3,4\n5,6", "line 3: 'a'"),
         ("a,b\n#REF!,2\n3,4\n5,6", "line 2: '#REF!'"),
         ("a,b\n1,2\n3,1_0", "line 3: '1_0'"),
-        ("date,x\n2024-01-01,1.5\n2024-01-02,2.5", "line 2: '2024-01-01'"),
+        ("2024-01-01,1.5\n2024-01-02,2.5", "line 1: '2024-01-01' is a date"),
     ],
 )
 def test_doubt_is_refused(text, message):

@@ -1,0 +1,175 @@
+"""A folder of recordings, and how each of them is read: its partners, its coils and its axes."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hybrid_ssm.data.ema.head import (
+    bite_plane_pose,
+    coil_points,
+    moving_references,
+    remove_head_motion,
+    usual_pose,
+)
+from hybrid_ssm.data.folders import Recording, find_labels, find_recordings
+from hybrid_ssm.data.splits import Selection
+from hybrid_ssm.errors import InputError, naming
+from hybrid_ssm.features.bandwidth import bandwidth
+from hybrid_ssm.formats.articulography import ndi
+from hybrid_ssm.formats.articulography.reader import Articulograph, read_articulation
+from hybrid_ssm.formats.articulography.recording import Articulation
+from hybrid_ssm.formats.audio.channels import AudioChannel
+from hybrid_ssm.formats.audio.reader import read_audio
+from hybrid_ssm.formats.labels.reader import read_labels
+
+_SAMPLED = 12  # recordings that stand for the corpus
+_FRAMES = 100  # of each of them
+
+
+class Corpus:
+    """The files under ``root``. ``template (K, 3)`` is where training held the reference coils."""
+
+    def __init__(
+        self,
+        root: Path,
+        ema: Articulograph,
+        exclude: Selection = None,
+        template: Sequence[Sequence[float]] | None = None,
+    ) -> None:
+        self.root, self.ema, self.exclude, self._trained = root, ema, exclude, template
+        recordings, orphans = find_recordings(root, exclude, ["articulation"])
+        plate = ema.bite_plane and Path(ema.bite_plane).resolve()
+
+        def is_plate(path: Path | None) -> bool:
+            return bool(plate and path and path.resolve() == plate)
+
+        self.recordings = [each for each in recordings if not is_plate(each.articulation)]
+        self.pairs = [each for each in self.recordings if each.articulation]
+        self.orphans = [path for path in orphans if not is_plate(path)]
+
+    def left_out(self) -> list[str]:
+        """A line for each kind of file that has no partner."""
+        unpaired = [each.audio for each in self.recordings if not each.articulation]
+        kinds = {"articulography": unpaired, "audio": self.orphans}
+        return [
+            f"left out, having no {partner} of the same stem: "
+            + listing([path.relative_to(self.root).as_posix() for path in paths])
+            for partner, paths in kinds.items()
+            if paths
+        ]
+
+    def read(self, path: Path) -> Articulation:
+        """A recording, without its head motion if the references are named."""
+        track, template = read_articulation(path, self.ema), self.template
+        if template is None:
+            return track
+        with naming(path):
+            return remove_head_motion(track, self.ema.references or [], template)
+
+    def labels(
+        self, recording: Recording, tier: str | None, inventory: Sequence[str] = ()
+    ) -> dict[str, Any]:
+        """Its ``labels`` (the file) and ``segments``, or else the ``label_fault``; None if none.
+
+        Most models use no labels, so a fault is kept for those that do.
+        """
+        paths, fault = self._label_files
+        path, segments = paths.get(recording.audio), None
+        try:
+            segments = read_labels(path, tier, inventory) if path else None
+        except InputError as error:
+            fault = str(error)
+        return {"labels": path and str(path), "segments": segments, "label_fault": fault}
+
+    @cached_property
+    def template(self) -> np.ndarray | None:
+        """Where ``(K, 3)`` the references are held: as the bite plane has them, or as is usual."""
+        references, plate = self.ema.references, self.ema.bite_plane
+        if not references:
+            return None
+        if plate and (self._trained is None or Path(plate).exists()):
+            track = read_articulation(Path(plate), self.ema)
+            with naming(plate):
+                return bite_plane_pose(track, references, self.ema.bite_coils or [])
+        if self._trained is not None:
+            return np.array(self._trained)
+        with naming(self.root):
+            return usual_pose(coil_points(self._glimpse(), references))
+
+    @cached_property
+    def channels(self) -> list[str]:
+        """Those to learn by default, as the first good recording has them."""
+        _ = self.template
+        for recording in self.pairs:
+            try:
+                assert recording.articulation
+                return self.read(recording.articulation).moving
+            except InputError:
+                continue  # reported with the other bad files
+        return []
+
+    def head_motion(self) -> tuple[list[str], str] | None:
+        """As `find_head_motion`, over the corpus, if no references are named."""
+        try:
+            return None if self.ema.references else find_head_motion(self._glimpse())
+        except InputError:
+            return None
+
+    def bandwidth(self, rate: int, channel: AudioChannel) -> float:
+        """The frequency in Hz up to which its audio usually goes, when read at ``rate``."""
+        with warnings.catch_warnings(action="ignore"):  # the files have been read before
+            bands = [bandwidth(read_audio(r.audio, rate, channel), rate) for r in self._sample]
+        return float(np.median(bands))
+
+    @property
+    def _sample(self) -> list[Recording]:
+        return self.pairs[:: -(-len(self.pairs) // _SAMPLED) or 1]
+
+    def _glimpse(self) -> Articulation:
+        """Frames from all over the corpus as one recording, in which the head's moves all show."""
+        tracks, fault = [], InputError(f"{self.root}: no articulography here")
+        for recording in self._sample:
+            try:
+                assert recording.articulation
+                with warnings.catch_warnings(action="ignore"):  # they come with the real reading
+                    track = read_articulation(recording.articulation, self.ema)
+            except InputError as error:
+                fault = error
+                continue
+            step = 1 + len(track.times) // _FRAMES
+            tracks.append(replace(track, positions=track.positions[::step].copy()))
+        if not tracks:
+            raise fault
+        positions = np.vstack([t.positions for t in tracks if t.channels == tracks[0].channels])
+        return replace(tracks[0], times=np.arange(len(positions)), positions=positions)
+
+    @cached_property
+    def _label_files(self) -> tuple[dict[Path, Path], str | None]:
+        try:
+            return find_labels([r.audio for r in self.recordings], self.root, self.exclude), None
+        except InputError as error:
+            return {}, str(error)
+
+
+def find_head_motion(track: Articulation) -> tuple[list[str], str] | None:
+    """The coils that seem to be fixed to a moving head, and the warning to give; or None."""
+    coils = [name for name, columns in track.coils.items() if len(columns) == 3]
+    if len(coils) < 3:
+        return None
+    body, amount = moving_references(coil_points(track, coils), track.kind == ndi.KIND)
+    if names := [coils[k] for k in body]:
+        return names, (
+            f"head motion is in the positions: {', '.join(names)} move as one body, by "
+            f"{amount:.1f} mm RMS; if they are on the head, name them in data.ema.references"
+        )
+    return None
+
+
+def listing(names: Sequence[str], most: int = 8) -> str:
+    """Some names, and the number of the rest."""
+    return " ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)

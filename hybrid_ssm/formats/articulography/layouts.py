@@ -1,0 +1,43 @@
+"""Tables that are known by their shape: MOCHA's, the X-ray microbeam's, and Carstens' text."""
+
+import numpy as np
+
+from hybrid_ssm.formats.articulography.carstens import carstens_text
+from hybrid_ssm.formats.articulography.columns import Columns
+from hybrid_ssm.formats.tables.table import Table
+
+MOCHA_CHANNELS = [
+    *("ui_x", "li_x", "ul_x", "ll_x", "tt_x", "ui_y", "li_y", "ul_y", "ll_y", "tt_y"),
+    *("tb_x", "td_x", "v_x", "****", "bn_x", "tb_y", "td_y", "v_y", "****", "bn_y"),
+]
+
+_PELLETS = ("ul", "ll", "t1", "t2", "t3", "t4", "mni", "mnm")
+_LOST_PELLET = 1_000_000
+
+
+def table_columns(table: Table) -> Columns:
+    """A table as the layout that it fits, or else as it stands."""
+    header, values = table
+    known = carstens_text(header, values) or (not header and (_mocha(values) or _microbeam(values)))
+    return known or Columns("table", values, header)
+
+
+def _mocha(values: np.ndarray) -> Columns | None:
+    """An EST Track's rows: the time, a flag that is 0 in a break, and the channels."""
+    if values.shape[1] != 2 + len(MOCHA_CHANNELS) or not np.isin(values[:, 1], (0, 1)).all():
+        return None
+    positions = np.where(values[:, 1:2] == 0, np.nan, values[:, 2:])
+    kind = "MOCHA track without its header"
+    return Columns(kind, positions, MOCHA_CHANNELS, values[:, 0], unit="0.01mm")
+
+
+def _microbeam(values: np.ndarray) -> Columns | None:
+    """Microseconds, then x and y of eight pellets in microns."""
+    steps = np.diff(values[:, 0])
+    if values.shape[1] != 1 + 2 * len(_PELLETS) or not len(steps):
+        return None
+    if not 1000 <= np.median(steps) <= 50_000:
+        return None
+    positions = np.where(abs(values[:, 1:]) >= _LOST_PELLET, np.nan, values[:, 1:])
+    names = [f"{pellet}_{axis}" for pellet in _PELLETS for axis in "xy"]
+    return Columns("X-ray microbeam", positions, names, values[:, 0] / 1e6, unit="um")
