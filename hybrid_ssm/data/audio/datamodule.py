@@ -8,7 +8,7 @@ from hybrid_ssm.data.base import DataModule
 from hybrid_ssm.data.batches import Item
 from hybrid_ssm.data.cache import Stored, cached, prepare_all
 from hybrid_ssm.data.folders import Recording, find_recordings
-from hybrid_ssm.data.splits import Selection, divide
+from hybrid_ssm.data.splits import Selection
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.formats.audio.channels import AudioChannel, check_audio_channel
 from hybrid_ssm.formats.audio.reader import read_audio
@@ -30,6 +30,8 @@ class AudioDataModule(DataModule):
         num_workers: processes that load batches.
         audio_channel: the channel that holds the speech, from 1, or mean; by default it is found.
         exclude: patterns for the stems or paths of files to leave out.
+        group: what a share keeps together: text, speaker, utterance, or a regular expression for
+            the name.
     """
 
     name = "audio"
@@ -45,6 +47,7 @@ class AudioDataModule(DataModule):
         num_workers: int = 0,
         audio_channel: AudioChannel = None,
         exclude: Selection = None,
+        group: str = "text",
     ) -> None:
         super().__init__(batch_size, num_workers)
         if root is None:
@@ -52,16 +55,16 @@ class AudioDataModule(DataModule):
         require(0 <= held_out < 0.5, "held_out", "a share below 0.5", held_out)
         require(4000 <= rate <= 48000, "rate", "4,000 to 48,000 Hz", rate)
         self.root, self.rate = Path(root), rate
-        self.test, self.val, self.held_out = test, val, held_out
+        self.test, self.val, self.held_out, self.group = test, val, held_out, group
         self.audio_channel, self.exclude = check_audio_channel(audio_channel), exclude
 
     def describe(self) -> AudioDescription:
         return {"rate": self.rate, "audio_channel": self.audio_channel}
 
     def split(self) -> dict[str, Sequence[Item]]:
-        items = prepare_all(self._prepare, find_recordings(self.root, self.exclude, parts=[])[0])
-        names = [item["name"] for item in items]
-        splits = divide(names, self.test, self.val, self.held_out, bool(self.trained_on))
+        recordings, _ = find_recordings(self.root, self.exclude, parts=[])
+        items = prepare_all(self._prepare, [r for r in recordings if self.wants(r.name, r.audio)])
+        splits = self.divide(items)
         return {split: [items[index] for index in indices] for split, indices in splits.items()}
 
     def _prepare(self, recording: Recording) -> Stored:

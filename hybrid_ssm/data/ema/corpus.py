@@ -1,7 +1,7 @@
 """A folder of recordings, and how each of them is read: its partners, its coils and its axes."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -32,7 +32,10 @@ _FRAMES = 100  # of each of them
 
 
 class Corpus:
-    """The files under ``root``. ``template (K, 3)`` is where training held the reference coils."""
+    """The files under ``root``; with ``wanted``, only those whose name and audio it accepts.
+
+    ``template (K, 3)`` is where an earlier training held the reference coils.
+    """
 
     def __init__(
         self,
@@ -40,9 +43,12 @@ class Corpus:
         ema: Articulograph,
         exclude: Selection = None,
         template: Sequence[Sequence[float]] | None = None,
+        wanted: Callable[[str, Path], bool] | None = None,
     ) -> None:
         self.root, self.ema, self.exclude, self._trained = root, ema, exclude, template
         recordings, orphans = find_recordings(root, exclude, ["articulation"])
+        if wanted:
+            recordings, orphans = [r for r in recordings if wanted(r.name, r.audio)], []
         plate = ema.bite_plane and Path(ema.bite_plane).resolve()
 
         def is_plate(path: Path | None) -> bool:

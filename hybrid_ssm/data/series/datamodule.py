@@ -11,7 +11,7 @@ from hybrid_ssm.data.cache import Stored, cached, prepare_all
 from hybrid_ssm.data.folders import find_files
 from hybrid_ssm.data.series.description import SeriesDescription
 from hybrid_ssm.data.series.simulation import GUESS, TRUTH, LinearSimulation
-from hybrid_ssm.data.splits import Selection, divide
+from hybrid_ssm.data.splits import Selection
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.formats.tables.series import read_run, read_runs
 from hybrid_ssm.settings import require
@@ -32,6 +32,8 @@ class SeriesDataModule(DataModule):
         simulation: what to simulate, when there is no root.
         batch_size: runs in a batch.
         num_workers: processes that load batches.
+        group: what a share keeps together: text, speaker, utterance, or a regular expression for
+            the name.
     """
 
     name = "series"
@@ -45,13 +47,14 @@ class SeriesDataModule(DataModule):
         simulation: LinearSimulation = LinearSimulation(),
         batch_size: int = 64,
         num_workers: int = 0,
+        group: str = "text",
     ) -> None:
         super().__init__(batch_size, num_workers)
         require(0 <= held_out < 0.5, "held_out", "a share below 0.5", held_out)
         if root is None and (test or val):
             raise InputError("data.test and data.val choose among files: give --data.root too")
         self.root, self.simulation = None if root is None else Path(root), simulation
-        self.test, self.val, self.held_out = test, val, held_out
+        self.test, self.val, self.held_out, self.group = test, val, held_out, group
 
     def describe(self) -> SeriesDescription:
         if self.trained_on:
@@ -72,11 +75,10 @@ class SeriesDataModule(DataModule):
     def split(self) -> dict[str, Sequence[Item]]:
         if self.root is None:
             return {**self.simulation.draw()}
+        splits = self.divide(self.runs)
         if self.trained_on and self.trained_on["channels"] != self.runs[0]["channels"]:
             known, found = (", ".join(each["channels"]) for each in (self.trained_on, self.runs[0]))
             raise InputError(f"{self.root}: has the channels {found}, but the model has {known}")
-        names = [run["name"] for run in self.runs]
-        splits = divide(names, self.test, self.val, self.held_out, bool(self.trained_on))
         return {split: [self.runs[index] for index in indices] for split, indices in splits.items()}
 
     @cached_property
@@ -90,6 +92,7 @@ class SeriesDataModule(DataModule):
             ]
         single = self.root.is_file() or self.root.suffix.lower() in TABLES
         paths = [self.root] if single else find_files(self.root, TABLES)
+        paths = [path for path in paths if self.wants(self._name(path), path)]
         if not paths:
             raise InputError(f"{self.root}: no .csv or .tsv files here")
         runs = prepare_all(self._prepare, paths)
@@ -104,14 +107,16 @@ class SeriesDataModule(DataModule):
         return runs
 
     def _prepare(self, path: Path) -> Stored:
-        assert self.root
         run = cached([path], [self.name], lambda: read_run(path))
         names = {key: run[key].tolist() for key in ("channels", "state_names") if key in run}
         columns = [name for group in names.values() for name in group]
-        name = (
-            path.stem
-            if path == self.root
-            else path.relative_to(self.root).with_suffix("").as_posix()
-        )
         columns += ["regime"] * ("regimes" in run)
-        return Stored(run.path, name=name, columns=", ".join(columns), **names)
+        return Stored(
+            run.path, **run.extras, name=self._name(path), columns=", ".join(columns), **names
+        )
+
+    def _name(self, path: Path) -> str:
+        assert self.root
+        if path == self.root:
+            return path.stem
+        return path.relative_to(self.root).with_suffix("").as_posix()
