@@ -20,7 +20,7 @@ from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.features import mixing
 from hybrid_ssm.features.etsi import ETSI, SIZE, STANDARD, audible
 from hybrid_ssm.formats.audio.channels import AudioChannel, check_audio_channel
-from hybrid_ssm.formats.audio.raw import RAW_RATES, ByteOrder, read_any_audio
+from hybrid_ssm.formats.audio.raw import RAW, ByteOrder, read_any_audio
 from hybrid_ssm.settings import plain, require
 
 
@@ -46,6 +46,8 @@ class Aurora2DataModule(DataModule):
         batch_size: utterances in a batch.
         num_workers: processes that load batches.
         audio_channel: the channel that holds the speech, from 1, or mean; by default it is found.
+        group: what a share keeps together: text, speaker, utterance, or a regular expression for
+            the name.
     """
 
     name = "aurora2"
@@ -64,6 +66,7 @@ class Aurora2DataModule(DataModule):
         batch_size: int = 32,
         num_workers: int = 0,
         audio_channel: AudioChannel = None,
+        group: str = "utterance",
     ) -> None:
         super().__init__(batch_size, num_workers)
         if root is None:
@@ -73,7 +76,7 @@ class Aurora2DataModule(DataModule):
         self.test, self.val, self.held_out = test, val, held_out
         self.front_end, self.byte_order = front_end, byte_order
         check_audio_channel(audio_channel)
-        self.audio_channel = audio_channel
+        self.audio_channel, self.group = audio_channel, group
 
     def describe(self) -> Aurora2Description:
         heard = {word for item in self.splits["train"] for word in item["words"]}
@@ -133,7 +136,11 @@ class Aurora2DataModule(DataModule):
             raise InputError(f"{self.root}: nothing to train on; expected files in {folders}")
         # By stem, so that a string which recurs in several conditions stays on one side.
         stems = sorted({u.string for u in rest})
-        held = {stems[index] for index in divide(stems, [], self.val, self.held_out)["val"]}
+        chosen = divide(stems, [], self.val, self.held_out, group=self.group)["val"]
+        held = {stems[index] for index in chosen}
+        if self.followed:
+            names = {name for name, _ in self.followed["val"]}
+            held = {u.string for u in rest if u.name in names}
         val = [u for u in rest if u.string in held]
         return [u for u in rest if u.string not in held], val
 
@@ -159,7 +166,7 @@ class Aurora2DataModule(DataModule):
             )
 
     def _mixtures(self, folder: Path, val: Sequence[Item]) -> list[Item]:
-        noises = find_files(folder, (*AUDIO, *RAW_RATES, ".raw"))
+        noises = find_files(folder, (*AUDIO, *RAW))
         if not noises:
             raise InputError(f"{folder}: no audio files here")
         clean = [item for item in val if item["snr"] is None]
