@@ -80,7 +80,7 @@ class MFCC:
         if self.causal:
             speech_level(power)  # refuses silence
             return self.running_cepstra(power)[0]
-        power = without_beeps(power, self._overlap)
+        power = without_beeps(power, self.overlap)
         parts = [self.to_cepstra(power / speech_level(power))]
         for _ in range(self.deltas):
             parts.append(slopes(parts[-1]))
@@ -105,11 +105,11 @@ class MFCC:
 
     def running_cepstra(self, power: np.ndarray, state: Any = None) -> tuple[np.ndarray, Any]:
         """Cepstra of ``(T, filters)`` relative to a slowly falling peak, and the next ``state``."""
-        levels, after = running_level(power, self.shift, self._overlap, state)
+        levels, after = running_level(power, self.shift, self.overlap, state)
         return self.to_cepstra(power / levels[:, None]), after
 
     @property
-    def _overlap(self) -> int:
+    def overlap(self) -> int:
         """The frames that may hold the edge of a sound, with one more for a fade."""
         return -(-self.frame // self.hop) + 1
 

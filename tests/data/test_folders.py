@@ -1,12 +1,17 @@
+import io
+
 import pytest
+import soundfile
+from scipy.io import loadmat
 
 from hybrid_ssm.data.folders import find_recordings
 from hybrid_ssm.errors import InputError
+from hybrid_ssm.formats.audio.reader import read_audio
 from hybrid_ssm.formats.labels.reader import read_labels
 from tests.formats import samples
 
 
-def lay_out(root, names):
+def lay_out(root, names, **options):
     """For each recording, the names of its articulography and its labels; and the orphans."""
     for name in names:
         (root / name).parent.mkdir(parents=True, exist_ok=True)
@@ -15,7 +20,7 @@ def lay_out(root, names):
     def short(path):
         return path and path.relative_to(root).as_posix()
 
-    recordings, orphans = find_recordings(root)
+    recordings, orphans = find_recordings(root, **options)
     found = {r.name: (short(r.articulation), short(r.labels)) for r in recordings}
     return found, list(map(short, orphans))
 
@@ -65,3 +70,29 @@ def test_one_mlf_labels_many_recordings(tmp_path):
 def test_an_mview_file_is_a_whole_recording(tmp_path):
     (tmp_path / "a.mat").write_bytes(samples.mview())
     assert lay_out(tmp_path, []) == ({"a": ("a.mat", "a.mat")}, [])
+
+
+def test_an_mview_file_may_have_its_audio_beside_it(tmp_path):
+    struct = loadmat(io.BytesIO(samples.mview()))["take"]
+    for name in ("a.mat", "palate.mat"):
+        (tmp_path / name).write_bytes(samples.matlab(take=struct[:, 1:]))
+    soundfile.write(tmp_path / "a.wav", samples.SOUND, 16000, "FLOAT")
+    assert lay_out(tmp_path, []) == ({"a": ("a.mat", None)}, [])
+    assert (read_audio(tmp_path / "a.mat", 16000) == samples.SOUND).all()
+
+
+def test_corrected_positions_win_over_raw_ones(tmp_path):
+    names = ["wav/0001.opus", "pos/0001.pos", "rawpos/0001.pos"]
+    assert lay_out(tmp_path, names) == ({"wav/0001": ("pos/0001.pos", None)}, [])
+
+
+def test_excluded_files_and_parts_not_asked_for_are_in_nobody_s_way(tmp_path):
+    names = ["wav/a.wav", "wav/b.wav", "raw/a.ema", "clean/a.ema", "clean/b.ema", "bad.mlf"]
+    found = lay_out(tmp_path, names, exclude=["raw/*", "b.wav"], parts=["articulation"])
+    assert found == ({"wav/a": ("clean/a.ema", None)}, [])
+    assert lay_out(tmp_path, [], exclude="b", parts=[]) == ({"wav/a": (None, None)}, [])
+
+
+def test_audio_that_is_not_read_is_named_with_the_way_out(tmp_path):
+    with pytest.raises(InputError, match=r"\.m4a.*ffmpeg"):
+        lay_out(tmp_path, ["a.m4a"])

@@ -64,3 +64,27 @@ def test_unusable_audio_is_refused(samples, cause):
 def test_bad_settings_are_refused(bad):
     with pytest.raises(InputError, match="expected"):
         MFCC(**bad)
+
+
+def beeping(wave, hertz):
+    """So many frames long that those of the speech stay where they are."""
+    beep = 20 * wave(2 * np.pi * hertz * np.arange(20 * MFCC().hop) / 16000)
+    pause = 1e-3 * np.random.default_rng(1).normal(size=30 * MFCC().hop)
+    return [np.concatenate([pause + np.pad(gain * beep, 1440), SPEECH]) for gain in (0, 1)]
+
+
+@pytest.mark.parametrize(
+    ("front_end", "wave", "hertz"),
+    [(MFCC(), np.sin, 1000), (MFCC(), signal.square, 500), (CAUSAL, np.sin, 440)],
+)
+def test_a_beep_does_not_set_the_level(front_end, wave, hertz):
+    plain, beeped = map(front_end, beeping(wave, hertz))
+    np.testing.assert_allclose(beeped[32:], plain[32:], atol=0.1)
+
+
+def test_the_running_level_does_not_depend_on_the_chunks():
+    power, state, parts = CAUSAL.band_power(beeping(np.sin, 440)[1]), None, []
+    for chunk in np.array_split(power, 23):
+        cepstra, state = CAUSAL.running_cepstra(chunk, state)
+        parts.append(cepstra)
+    np.testing.assert_allclose(np.vstack(parts), CAUSAL.from_power(power), atol=1e-12)

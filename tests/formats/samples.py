@@ -1,6 +1,7 @@
 """Small files in each format, all of one recording, written without the package's own writers."""
 
 import io
+import struct
 
 import numpy as np
 from scipy.io import savemat
@@ -123,4 +124,86 @@ ARTICULATION = {
         {},
     ),
     "frames.csv": (table([["frame", *CHANNELS]], np.arange(40), POSITIONS), {"rate": 200}),
+}
+
+
+def ndi_wave(times, points, separator="\t"):
+    """NDI's first table, of ``points (N, sensors, 3)`` with NaN where lost."""
+    header, rows = ["Wav Time"], [[f"{time:.6f}"] for time in times]
+    for k, sensor in enumerate(points.transpose(1, 0, 2)):
+        label, gap = f"B5-1-P0{k // 2}-CH{k % 2}", [" "] * (k == 8)
+        header += [*gap, label, "Frame", "State", "Q0", "Qx", "Qy", "Qz", "Tx", "Ty", "Tz"]
+        for frame, (row, xyz) in enumerate(zip(rows, sensor, strict=True)):
+            seen = ["OK", 0.8, 0.6, 0.0, 0.0, *(f"{x:.3f}" for x in xyz)]
+            lost = ["Tool Missing", *["-3.697314E28"] * 7]
+            row += [*gap, label, 1000 + frame, *(lost if np.isnan(xyz).any() else seen)]
+    return lines([header, *rows], separator).encode()
+
+
+def ndi_front(times, points, numbers=None):
+    """NDI's second table."""
+    header = ["AudioTime[s]", "MeasId", "WavId"]
+    rows = [[f"{time:.6f}", 1000 + frame, 110 * frame] for frame, time in enumerate(times)]
+    for k, sensor in enumerate(points.transpose(1, 0, 2)):
+        n = numbers[k] if numbers else k + 1
+        header += [f"Sensor {n} Id", f"Sensor {n} Status", "X[mm]", "Y[mm]", "Z[mm]"]
+        header += ["Q0", "Qx", "Qy", "Qz"]
+        for row, xyz in zip(rows, sensor, strict=True):
+            seen = ["OK", *(f"{x:.3f}" for x in xyz), 0.8, 0.6, 0.0, 0.0]
+            row += [n, *([""] * 8 if np.isnan(xyz).any() else seen)]
+    return lines([header, *rows], "\t").encode()
+
+
+def carstens_text(points, sockets):
+    frames = np.zeros((len(points), sockets, 7))
+    frames[:, : points.shape[1], :3], frames[:, : points.shape[1], 3:6] = points, [-40, 25, 2]
+    frames[np.isnan(frames).any(2)] = 0
+    return lines(frames.reshape(len(frames), -1).round(3), "\t").encode()
+
+
+def microbeam(values):
+    """Eight pellets from ``values (N, 16)`` in mm."""
+    microns = np.where(np.isnan(values), 1e6, 1000 * values).round().astype(int)
+    return lines(np.column_stack([6866 * np.arange(len(values)), microns]), "\t").encode()
+
+
+POINTS = POSITIONS.reshape(-1, 2, 3)
+DERIVED = [f"{name}_{kind}" for kind in ("vel", "acc") for name in CHANNELS]
+ARTICULATION |= {
+    "wave.tsv": (ndi_wave(TIMES, POINTS), {"names": COILS}),
+    "front.tsv": (ndi_front(TIMES, POINTS, [3, 7]), {"names": {3: "tt", "ch7": "LL"}}),
+    "ag500.txt": (carstens_text(POINTS, 12), {"names": {1: "tt", 2: "ll"}}),
+    "derived.csv": (table([["time", *CHANNELS, *DERIVED]], TIMES, *[POSITIONS] * 3), {}),
+}
+
+
+def binary_textgrid():
+    def text(string):
+        if string.isascii():
+            return struct.pack(">H", len(string)) + string.encode()
+        return struct.pack(">HH", 0xFFFF, len(string)) + string.encode("utf-16-be")
+
+    span = struct.pack(">dd", 0, 0.2)
+    head = b"ooBinaryFile\x08TextGrid" + span + b"\1\0\0\0\1\x0cIntervalTier" + text("phones")
+    entries = (struct.pack(">dd", a, b) + text(phone) for a, b, phone in SEGMENTS)
+    return head + span + struct.pack(">I", len(SEGMENTS)) + b"".join(entries)
+
+
+def full_context(phone):
+    return f"x^x-{phone}+hh=iy@1_2/A:0_0_0/B:1-1-2@1-1&1-7#1-4$1-3!0-2;0-4|iy/C:1+1+4/J:13+9-2"
+
+
+HALVES = [(a, (a + b) / 2, p, 2) for a, b, p in SEGMENTS]
+HALVES = sorted(HALVES + [((a + b) / 2, b, p, 3) for a, b, p in SEGMENTS])
+LABELS |= {
+    "hts.lab": lines((round(a * 1e7), round(b * 1e7), full_context(p)) for a, b, p in SEGMENTS),
+    "states.lab": lines(
+        (round(a * 1e7), round(b * 1e7), f"{full_context(p)}[{n}]") for a, b, p, n in HALVES
+    ),
+    "triphones.lab": lines(SEGMENTS).replace("ʃ", "sil-ʃ+a:").replace(" a:", " ʃ-a:"),
+    "one.ctm": ";; phones\n" + lines(("take", 1, a, round(b - a, 6), p) for a, b, p in SEGMENTS),
+    "talker.TextGrid": textgrid(False, ("ann - words", "ann - phones")),
+    "chronological.TextGrid": '"Praat chronological TextGrid text file"\n0 0.2 ! Time domain.\n'
+    + '1 ! Number of tiers.\n"IntervalTier" "phones" 0 0.2\n'
+    + lines(("! phones:\n1", a, b, f'\n"{p}"') for a, b, p in SEGMENTS),
 }

@@ -14,7 +14,8 @@ import pytest
 import soundfile
 
 from hybrid_ssm import text
-from hybrid_ssm.cli.inspect_file import describe_file
+from hybrid_ssm.data.inspection.file import describe_file
+from hybrid_ssm.data.inspection.reading import Reading
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.formats.articulography.reader import Articulograph
 from hybrid_ssm.formats.tables import matlab, matrices
@@ -27,8 +28,8 @@ TOKENS = [b"\n", b" ", b",", b";", b'"', b"#", b".", b"-", b"0", b"9" * 12, b"1e
 TOKENS += [b"\0\0\0\0", b"\xff\xff\xff\x7f", b"\xff\xff\xff\xff", b"\xff\xfe", b"[", b"!!", b"\t"]
 
 
-def sound(container):
-    soundfile.write(file := io.BytesIO(), samples.SOUND[:400], 16000, format=container)
+def sound(container, values=samples.SOUND):
+    soundfile.write(file := io.BytesIO(), values[:400], 16000, format=container)
     return file.getvalue()
 
 
@@ -39,10 +40,17 @@ def npz(**members):
     return file.getvalue()
 
 
+HEAD = np.hstack([samples.POINTS[:, :1] + 50 * np.eye(3), samples.POINTS])
 FILES = {
     **samples.ARTICULATION,
     **{name: (content.encode(), {}) for name, content in samples.LABELS.items()},
-    **{f"sound.{form}": (sound(form), {}) for form in ("wav", "nist", "flac")},
+    **{f"sound.{form}": (sound(form), {}) for form in ("wav", "nist", "flac", "w64")},
+    "stereo.wav": (sound("wav", np.column_stack([samples.SOUND, -samples.SOUND])), {}),
+    "unclosed.wav": (sound("wav")[:40] + bytes(4) + sound("wav")[44:], {}),
+    "binary.TextGrid": (samples.binary_textgrid(), {}),
+    "microbeam.txy": (samples.microbeam(np.tile(samples.POSITIONS, 3)[:, :16]), {}),
+    "dates.csv": (b"day,x\n2024-01-01,1.5\n2024-01-02,-999\n2024-01-03,2.5\n", {}),
+    "head.tsv": (samples.ndi_front(samples.TIMES, HEAD), {"references": [1, 2, 3]}),
     "arrays.npz": (npz(a=samples.npy(samples.TIMES)), {}),
     "config.yaml": (shipped_configs()["inversion_jmls"].read_bytes(), {}),
 }
@@ -61,7 +69,7 @@ def damaged(content, draw):
 def read(path, settings):
     if path.suffix == ".yaml":
         return read_config(str(path))
-    return list(describe_file(path, Articulograph(**settings)))
+    return list(describe_file(path, Reading(Articulograph(**settings))))
 
 
 @pytest.mark.parametrize("name", FILES)
@@ -87,6 +95,8 @@ LIES = {
     "shape.npz": npz(a=HUGE_NPY),
     "shape.mat": PLAIN_MAT.replace(struct.pack("<2i", 5, 3), struct.pack("<2i", 2**30, 3)),
     "size.TextGrid": samples.LABELS["long.TextGrid"].replace("size = 3", "size = 3e9").encode(),
+    "binary.TextGrid": samples.binary_textgrid().replace(b"\0\0\0\3", b"\x7f\0\0\3"),
+    "sensors.tsv": samples.ndi_front(samples.TIMES[:2], np.ones((2, 500, 3))),
     "count.wav": sound("nist").replace(b"sample_count -i 400", b"sample_count -i 4000000000"),
 }
 
@@ -114,6 +124,10 @@ def test_sizes_have_limits_before_and_after_unpacking(tmp_path, monkeypatch):
     monkeypatch.setattr(text, "LARGEST_TEXT", 10)
     with pytest.raises(InputError, match="limit"):
         text.read_text(tmp_path / "a.npz")
+    for name in ("wave.tsv", "front.tsv", "ag500.txt", "microbeam.txy", "one.ctm"):
+        (tmp_path / name).write_bytes(FILES[name][0])
+        with pytest.raises(InputError, match="limit"):
+            read(tmp_path / name, {})
 
 
 def test_an_archive_is_never_unpickled(tmp_path):

@@ -11,6 +11,7 @@ import numpy as np
 
 from hybrid_ssm.data.ema.head import (
     bite_plane_pose,
+    coil_motion,
     coil_points,
     moving_references,
     remove_head_motion,
@@ -21,8 +22,9 @@ from hybrid_ssm.data.splits import Selection
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.features.bandwidth import bandwidth
 from hybrid_ssm.formats.articulography import ndi
+from hybrid_ssm.formats.articulography.channels import is_reference
 from hybrid_ssm.formats.articulography.reader import Articulograph, read_articulation
-from hybrid_ssm.formats.articulography.recording import Articulation
+from hybrid_ssm.formats.articulography.recording import STILL, Articulation
 from hybrid_ssm.formats.audio.channels import AudioChannel
 from hybrid_ssm.formats.audio.reader import read_audio
 from hybrid_ssm.formats.labels.reader import read_labels
@@ -99,9 +101,7 @@ class Corpus:
         if not references:
             return None
         if plate and (self._trained is None or Path(plate).exists()):
-            track = read_articulation(Path(plate), self.ema)
-            with naming(plate):
-                return bite_plane_pose(track, references, self.ema.bite_coils or [])
+            return _bite_plane(self.ema)
         if self._trained is not None:
             return np.array(self._trained)
         with naming(self.root):
@@ -162,17 +162,42 @@ class Corpus:
             return {}, str(error)
 
 
+def read_alone(path: Path, ema: Articulograph) -> Articulation:
+    """As `Corpus.read`, of a file that is its own corpus."""
+    track = read_articulation(path, ema)
+    if not ema.references:
+        return track
+    with naming(path):
+        template = (
+            _bite_plane(ema) if ema.bite_plane else usual_pose(coil_points(track, ema.references))
+        )
+        return remove_head_motion(track, ema.references, template)
+
+
+def _bite_plane(ema: Articulograph) -> np.ndarray:
+    assert ema.bite_plane and ema.references and ema.bite_coils
+    track = read_articulation(Path(ema.bite_plane), ema)
+    with naming(ema.bite_plane):
+        return bite_plane_pose(track, ema.references, ema.bite_coils)
+
+
 def find_head_motion(track: Articulation) -> tuple[list[str], str] | None:
     """The coils that seem to be fixed to a moving head, and the warning to give; or None."""
     coils = [name for name, columns in track.coils.items() if len(columns) == 3]
-    if len(coils) < 3:
+    if not coils:
         return None
-    body, amount = moving_references(coil_points(track, coils), track.kind == ndi.KIND)
+    points, uncorrected = coil_points(track, coils), track.kind == ndi.KIND
+    body, amount = moving_references(points, uncorrected)
+    advice = "give three or more coils on the head as data.ema.references"
     if names := [coils[k] for k in body]:
-        return names, (
-            f"head motion is in the positions: {', '.join(names)} move as one body, by "
-            f"{amount:.1f} mm RMS; if they are on the head, name them in data.ema.references"
-        )
+        seen = f"{', '.join(names)} move as one body, by {amount:.1f} mm RMS"
+        return names, f"head motion is in the positions, since {seen}: {advice}"
+    motion = coil_motion(points)
+    named = [coils[k] for k, mm in motion.items() if is_reference(f"{coils[k]}_x") and mm > STILL]
+    if named:
+        return [], f"head motion may be in the positions, since {named[0]} moves: {advice}"
+    if uncorrected and sum(mm < STILL / 2 for mm in motion.values()) < 3:
+        return [], f"NDI Wave leaves head motion in the positions; unless it is removed, {advice}"
     return None
 
 

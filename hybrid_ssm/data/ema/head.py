@@ -18,7 +18,7 @@ _CUTOFF = 10.0  # Hz: the head is slower than this, and the references' noise wo
 _BRIDGE = 0.2  # seconds of a reference's dropout that a straight line may stand in for
 _MISFIT = 2.5  # mm RMS; beyond it a reference has come loose
 _SPREAD = 2.0  # mm RMS off their common line, without which coils cannot tell a turn about it
-_RIGID = 0.5  # mm: the standard deviation of the distance between two coils on one bone
+_RIGID = 0.8  # mm: the standard deviation of the distance between two coils on one bone
 
 
 def rigid_fit(
@@ -115,30 +115,35 @@ def bite_plane_pose(
     return (head - origin) @ (axes / np.linalg.norm(axes, axis=1, keepdims=True)).T
 
 
+def coil_motion(points: np.ndarray) -> dict[int, float]:
+    """The RMS distance from its mean place of each coil of ``(N, K, 3)`` that is mostly seen."""
+    live = np.flatnonzero((~np.isnan(points).any(2)).mean(0) > 0.5)
+    return {int(k): float(np.linalg.norm(np.nanstd(points[:, k], 0))) for k in live}
+
+
 def moving_references(points: np.ndarray, uncorrected: bool) -> tuple[list[int], float]:
     """The coils of ``points (N, K, 3)`` that move as one body, and by how many mm; or none.
 
     Three that stand still show that head motion is removed already, and that the body is the jaw;
     unless the format is known to be ``uncorrected``, where they are spare ones lying about.
     """
-    live = np.flatnonzero((~np.isnan(points).any(2)).mean(0) > 0.5)
-    motion = {k: np.linalg.norm(np.nanstd(points[:, k], 0)) for k in live}
-    moving = [k for k in live if motion[k] > STILL / 2]
-    if len(live) - len(moving) >= 3 and not uncorrected:
+    motion = coil_motion(points)
+    moving = [k for k, mm in motion.items() if mm > STILL / 2]
+    if len(motion) - len(moving) >= 3 and not uncorrected:
         return [], 0.0
-    distances = {}
+    slack = np.full((points.shape[1],) * 2, np.inf)  # the deviation of the distance between two
     for a, b in itertools.combinations(moving, 2):
-        apart = np.linalg.norm(points[:, a] - points[:, b], axis=1)
-        apart = apart[~np.isnan(apart)]
-        if apart.std() < min(_RIGID, min(motion[a], motion[b]) / 2):
-            distances[a, b] = apart.mean()
-    # The widest rigid triangle is on the skull, and then come the coils that are rigid with it.
-    sides = {c: list(itertools.combinations(c, 2)) for c in itertools.combinations(moving, 3)}
-    rigid = [c for c, pairs in sides.items() if all(pair in distances for pair in pairs)]
-    if not rigid:
+        deviation = np.nanstd(np.linalg.norm(points[:, a] - points[:, b], axis=1))
+        if deviation < min(_RIGID, motion[a] / 2, motion[b] / 2):
+            slack[a, b] = slack[b, a] = deviation
+    triangles = {
+        corners: max(slack[pair] for pair in itertools.combinations(corners, 2))
+        for corners in itertools.combinations(moving, 3)
+    }
+    if not np.isfinite(least := min(triangles.values(), default=np.inf)):
         return [], 0.0
-    body = list(max(rigid, key=lambda c: sum(distances[pair] for pair in sides[c])))
-    for k in moving:
-        if all((min(k, other), max(k, other)) in distances for other in body):
-            body.append(k)
-    return sorted(map(int, body)), float(np.median([motion[k] for k in body]))
+    # Of the firmest triangles the widest is on the skull, and then come the coils that go with it.
+    firm = [corners for corners, worst in triangles.items() if worst <= 1.5 * least + 0.02]
+    body = list(max(firm, key=lambda corners: np.nanmean(points[:, corners].var(1))))
+    body += [k for k in moving if slack[k, body].max() <= 1.5 * least + 0.02]
+    return sorted(body), float(np.median([motion[k] for k in body]))

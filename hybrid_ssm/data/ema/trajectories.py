@@ -21,11 +21,7 @@ def resample(
 
     A channel is NaN where the recording has ended, and in its own dropouts of over ``bridge`` s.
     """
-    columns = [name.casefold() for name in track.channels]
-    for name in channels:
-        if name.casefold() not in columns:
-            raise InputError(f"it has no channel {name!r}; {suggestion(name, track.channels)}")
-    raw = track.positions[:, [columns.index(name.casefold()) for name in channels]]
+    raw = track.positions[:, require_channels(track, channels)]
     present = ~np.isnan(raw)
     known = np.zeros((len(times), len(channels)), bool)
     period = 1 / track.rate
@@ -44,6 +40,15 @@ def resample(
         bridged = signal.sosfiltfilt(low_pass, bridged, axis=0, padlen=reach)
     sampled = np.column_stack([np.interp(times, grid, column) for column in bridged.T])
     return np.where(known, sampled, np.nan)
+
+
+def require_channels(track: Articulation, channels: list[str]) -> list[int]:
+    """The column of each of these channels, in any letter case."""
+    columns = [name.casefold() for name in track.channels]
+    for name in channels:
+        if name.casefold() not in columns:
+            raise InputError(f"it has no channel {name!r}; {suggestion(name, track.channels)}")
+    return [columns.index(name.casefold()) for name in channels]
 
 
 def _even_times(times: np.ndarray, period: float) -> np.ndarray:

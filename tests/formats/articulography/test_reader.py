@@ -119,3 +119,87 @@ def test_a_real_mview_file_reads_as_in_scipy(data):
     samples, rate = read_original(path)
     assert rate == audio["SRATE"]
     assert_array_equal(samples, audio["SIGNAL"])
+
+
+@pytest.mark.parametrize("write", [samples.ndi_wave, samples.ndi_front])
+def test_ndi_loses_the_frames_that_it_marks(write, read):
+    points = np.tile(samples.POINTS, (1, 5, 1))
+    points[3:6, 0] = points[0, -1] = points[:, 4] = np.nan
+    content = write(TIMES, points)
+    german = content.replace(b".", b",").replace(b"\t", b";")
+    for form in (content, german, b"Session 1\r\n" + content.replace(b"\n", b"\r\n")):
+        track = read(form)
+        assert_allclose(track.positions, points.reshape(40, -1))
+        assert "ch5_x" not in track.moving
+    with pytest.raises(InputError, match="line 41"):
+        read(content[:-30])
+
+
+def test_a_state_other_than_ok_is_lost_whatever_its_numbers(read):
+    track = read(samples.ndi_wave(TIMES, samples.POINTS).replace(b"OK", b"Out of Volume", 1))
+    assert np.isnan(track.positions).sum(1).tolist() == [3, *[0] * 39]
+
+
+@pytest.mark.parametrize("mark", [-3.697314e28, 9.96921e36, -999, 9999, 999.9, 1e6, 32767, 0])
+@pytest.mark.filterwarnings("ignore:.*taken to mean missing")
+def test_a_mark_is_a_lost_frame_in_any_table(mark, read):
+    marked, expected = POSITIONS.copy(), POSITIONS.copy()
+    marked[5:30, :3], expected[5:30, :3] = mark, np.nan
+    for content in (
+        samples.table([["Wav Time", *CHANNELS]], TIMES, marked),
+        samples.est(marked, order="<"),
+    ):
+        assert_allclose(read(content, unit="mm").positions, expected, rtol=1e-6)
+
+
+def test_a_measurement_that_looks_like_a_mark_stays(read):
+    values = 100 * (POSITIONS - 20)
+    values[4, 0], values[7, 3:] = 999, 0
+    assert_allclose(read(samples.est(values)).positions, values / 100)
+
+
+def test_microbeam_pellets(read):
+    values = np.tile(POSITIONS, 3)[:, :16]
+    values[4:9, 4:6] = np.nan
+    track = read(samples.microbeam(values), "tp001.txy")
+    assert track.moving[4:6] == ["t1_x", "t1_y"] and track.times[1] == pytest.approx(0.006866)
+    assert_allclose(track.positions, values)
+
+
+def test_velocities_are_told_from_the_velum(read):
+    names = ["tt_x", "vel_x", "vel_x_vel", "acc_tt_x", "tt_vx", "tt_tvel", "aperture"]
+    track = read(samples.table([["time", *names]], TIMES, POSITIONS, POSITIONS[:, 0]))
+    assert (track.moving, track.channels) == (["tt_x", "vel_x", "aperture"], names)
+
+
+def test_a_number_that_the_file_lacks_is_refused(read):
+    with pytest.raises(InputError, match="no 'ch4'"):
+        read(samples.ndi_front(TIMES, samples.POINTS, [3, 7]), names={4: "tt"})
+
+
+def test_a_stray_byte_may_follow_the_frames(read):
+    track = read(samples.est(POSITIONS, order="<") + b"\n", unit="mm")
+    assert_allclose(track.positions, POSITIONS, rtol=1e-6)
+
+
+@pytest.mark.parametrize("model", ["ag500", "ag501"])
+@pytest.mark.parametrize("skipped", [0, 1])
+def test_carstens_text_equals_its_binary_twin(model, skipped, data, read):
+    rows = (data / f"formats/ag50x/{model}.txt").read_bytes().splitlines(keepends=True)
+    text, binary = (
+        read(b"".join(rows[skipped:])),
+        read_articulation(data / f"formats/ag50x/{model}.pos"),
+    )
+    assert text.channels == binary.channels
+    assert_array_equal(text.times, binary.times)
+    assert_array_equal(text.positions, binary.positions)
+
+
+def test_a_real_ndi_table(data):
+    path = data / "formats/ndi/knight_occlusal_001.tsv"
+    track = read_articulation(path)
+    live = ~np.isnan(track.positions).all(0)
+    assert (len(track.times), live.sum()) == (400, 3 * 11)
+    assert 1 / track.rate == pytest.approx(0.004996, abs=1e-6)
+    raw = np.loadtxt(path, delimiter="\t", skiprows=1, usecols=[8, 9, 10, 89, 90, 91])
+    assert_array_equal(track.positions[:, [0, 1, 2, 24, 25, 26]], raw)

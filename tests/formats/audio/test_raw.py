@@ -31,3 +31,9 @@ def test_refuses(tmp_path, content, cause):
     (tmp_path / "a.08").write_bytes(content)
     with pytest.raises(InputError, match=rf"a\.08: .*{cause}"):
         read_any_audio(tmp_path / "a.08", 8000)
+
+
+@pytest.mark.parametrize("name", ["subway", "57353"])
+def test_real_raw_noises_are_read_in_their_own_byte_order(name, data):
+    path = data / f"formats/aurora2/{name}.raw"
+    assert (read_any_audio(path, 8000, "big") == np.fromfile(path, "<i2") / 32768).all()

@@ -1,7 +1,9 @@
 import math
 
+import parselmouth
 import pytest
 import soundfile
+from parselmouth.praat import call
 from praatio import textgrid
 
 from hybrid_ssm.errors import InputError
@@ -73,3 +75,52 @@ def test_a_real_mlf(data):
     segments = read_labels(data / "formats/htk/aligned.mlf/arctic_a0001.rec")
     assert segments[:2] == [(0, 0.93, "sil"), (0.93, 1.04, "oo")]
     assert all(start < end for start, end, _ in segments)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "This was easy for us.",
+        "SHE HAD YOUR DARK SUIT",
+        "3 blind mice",
+        "Well,they paid 1500 dollars",
+        "他 喜欢 音乐",
+        "0 0.3 sil\n0.3 0.6 dark\n0.6 0.9 suit",
+    ],
+)
+def test_words_are_not_taken_for_phones(text, read):
+    with pytest.raises(InputError, match="words, not phones"):
+        read(text)
+
+
+@pytest.mark.parametrize("text", ["sil dh ax-h eng pau", "zh ong g uo r en", "tʃʰ aː AH0_B brth"])
+def test_long_phones_are_not_taken_for_words(text, read):
+    assert [segment.phone for segment in read(text)] == text.split()
+
+
+def test_a_model_goes_on_reading_the_labels_that_it_learned(tmp_path):
+    (path := tmp_path / "a.lab").write_text("closure burst a-b+c")
+    labels = ["closure", "burst", "a-b+c"]
+    assert [segment.phone for segment in read_labels(path, inventory=labels)] == labels
+
+
+def test_a_tier_is_chosen_by_its_name_or_its_talker(tmp_path):
+    path = tmp_path / "a.TextGrid"
+    path.write_text(samples.textgrid(False, ["ann - phones", "bob - phones"]), "utf-8")
+    with pytest.raises(InputError, match=r"data\.label_tier from 'ann - phones', 'bob - phones'"):
+        read_labels(path)
+    assert read_labels(path, "bob") == read_labels(path, "B* - phones") == SEGMENTS
+    assert read_labels(path, "ann - phones") == [(0, 0.2, "shah")]
+    path.write_text(samples.textgrid(False, ["words"]))
+    with pytest.raises(InputError, match="no tier is named for phones"):
+        read_labels(path)
+
+
+@pytest.mark.parametrize("form", ["binary", "chronological text", "short text"])
+def test_every_form_that_praat_writes(form, tmp_path):
+    (path := tmp_path / "a.TextGrid").write_text(LABELS["long.TextGrid"], "utf-8")
+    call(parselmouth.read(str(path)), f"Save as {form} file", str(path))
+    assert read_labels(path) == SEGMENTS
+    path.write_bytes(path.read_bytes()[:-8])
+    with pytest.raises(InputError, match="truncated"):
+        read_labels(path)

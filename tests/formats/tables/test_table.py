@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from hybrid_ssm.errors import InputError
+from hybrid_ssm.formats.tables.series import read_run
 from hybrid_ssm.formats.tables.table import as_text, parse_table, read_table
 from hybrid_ssm.text import decode
 
@@ -135,3 +136,19 @@ def test_written_tables_come_back(rows, style):
     separator, mark = style
     lines = [separator.join(f"{x:.17e}".replace(".", mark) for x in row) for row in rows]
     assert_array_equal(parse_table("\n".join([separator.join("abc"), *lines])).values, rows)
+
+
+def test_iso_dates_give_the_time_and_other_dates_are_left_out():
+    names, values = parse_table("day,x\n2024-02-28,1.5\n2024-03-01 12:00,2.5")
+    assert (names, values.tolist()) == (["time (s)", "x"], [[0, 1.5], [2.5 * 86400, 2.5]])
+    with pytest.warns(UserWarning, match="'day' holds dates"):
+        names, values = parse_table("day;x\n01/02/2024;1,5\n02/02/2024;2,5")
+    assert (names, values.tolist()) == (["x"], [[1.5], [2.5]])
+
+
+def test_a_series_loses_its_marks_and_keeps_its_large_values(tmp_path):
+    rows = "1,999,1e30", "-999,1005,2e30", "3,990,3e30", "-3.697314E28,995,4e30"
+    (tmp_path / "a.csv").write_text("\n".join(["a,b,c", *rows]))
+    with pytest.warns(UserWarning, match="-999 is taken to mean missing"):
+        features = read_run(tmp_path / "a.csv")["features"]
+    assert_array_equal(np.isnan(features).T, [[0, 1, 0, 1], [0] * 4, [0] * 4])
