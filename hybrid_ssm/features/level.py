@@ -8,12 +8,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import maximum_filter1d
 
 from hybrid_ssm.errors import InputError
 
 _RELEASE = 0.25  # per second: the running level falls by about 1 dB
-_RUN = 3  # frames that must be alike to count as a tone
+_FEWEST = 15  # frames that can hold speech
 # Speech stays above 0.019 and 0.15, held vowels and an articulatory synthesiser's included.
 _STEADY, _PURE = 0.012, 0.1
 
@@ -29,16 +30,16 @@ def speech_level(power: np.ndarray) -> float:
 
 def without_beeps(power: np.ndarray, overlap: int) -> np.ndarray:
     """The frames with each beep replaced by the background, if there is speech besides."""
-    steady, pure = _tones(power)
+    steady, pure = _tones(power, step := _step(overlap))
     if not (steady | pure).any():
         return power
 
     def widened(ends: np.ndarray) -> np.ndarray:
-        centres = np.append(ends[1:], False)
-        return maximum_filter1d(centres, 2 * (overlap + 1) + 1, mode="constant")
+        centres = np.append(ends, [False] * step)[step:]
+        return maximum_filter1d(centres, 2 * (overlap + step) + 1, mode="constant")
 
     rest = power[~widened(steady | pure) & power.any(1)]
-    if len(rest) < 5 * _RUN:
+    if len(rest) < _FEWEST:
         return power
     level, loudness = speech_level(rest), rest.mean(1)
     quiet = rest[loudness <= np.percentile(loudness, 10)]
@@ -64,10 +65,11 @@ def running_level(
 
     A beep is known only some frames after its onset. The peak then returns to what it was.
     """
-    held = _RUN + overlap
+    step = _step(overlap)
+    held = 2 * step + 1 + overlap
     before = before or RunningLevel(np.zeros((held, power.shape[1])), np.zeros(held))
     power = np.vstack([before.power, power])
-    loudness, pure = power.mean(1).tolist(), _tones(power)[1].tolist()
+    loudness, pure = power.mean(1).tolist(), _tones(power, step)[1].tolist()
     peaks, fall = before.peaks.tolist(), math.exp(-_RELEASE * shift)
     for t in range(held, len(power)):
         if pure[t]:
@@ -80,12 +82,23 @@ def running_level(
     return levels, RunningLevel(power[-held:], np.array(peaks[-held:]))
 
 
-def _tones(power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Whether ``(T,)`` a frame ends a run with one spectrum, and one that is of a pure tone."""
-    total = power.sum(1)
-    change = np.ones(len(power))
-    np.divide(abs(np.diff(power, axis=0)).sum(1), total[1:], change[1:], where=total[1:] > 0)
-    change = np.maximum(change, np.append(1, change[:-1]))
+def _step(overlap: int) -> int:
+    """The distance between frames to compare. Nearer ones are alike through their overlap."""
+    return max(1, overlap // 3)
+
+
+def _tones(power: np.ndarray, step: int) -> tuple[np.ndarray, np.ndarray]:
+    """Whether ``(T,)`` a frame ends two steps of a steady sound, and of a pure tone."""
+    total = power.sum(1).clip(1e-300)
+    earlier = np.pad(power, ((step, 0), (0, 0)))[: len(power)]
+    change = abs(power - earlier).sum(1).clip(max=total) / total + ~power.any(1)
+    change = np.maximum(change, np.append(np.ones(step), change)[: len(change)])
+    steady = change < _STEADY
+    # A buzzer's overtones may beat, but its loudness holds for longer than a voice's can.
+    recent = sliding_window_view(np.pad(total, (5 * step, 0)), 5 * step + 1)
+    held = (np.ptp(recent, axis=1) < _STEADY * total) & (change < 2 * _PURE)
+    for back in range(min(3 * step + 1, len(held))):
+        steady[: len(held) - back] |= held[back:]
     # A tone lies in four bands at most, even where they are narrow.
-    outside = np.sort(power, 1)[:, :-4].sum(1) / total.clip(1e-300)
-    return change < _STEADY, (change + 10 * outside < _PURE) & (power.shape[1] > 12)
+    outside = np.sort(power, 1)[:, :-4].sum(1) / total
+    return steady, (change + 10 * outside < _PURE) & (power.shape[1] > 12)

@@ -117,7 +117,8 @@ class _Profile:
         centred = samples - samples.mean(dtype=float)
         size = round(_WINDOW * rate)
         padded = np.pad(centred, (0, max(0, size - len(centred))))
-        frames = sliding_window_view(padded, size)[:: size // 2] * np.hanning(size)
+        frames = sliding_window_view(padded, size)[:: size // 2]
+        frames = (frames - frames.mean(1, keepdims=True)) * np.hanning(size)
         bins = (_EDGES * _WINDOW * min(1, rate / 7000)).round().astype(int)
         self.power = np.add.reduceat(abs(np.fft.rfft(frames)) ** 2, bins, 1)[:, :-1] + 1e-30
         total = self.power.sum(1)

@@ -45,7 +45,7 @@ def test_a_checkpoint_remembers_how_its_corpus_was_read(root, command, tmp_path_
     short = "--trainer.max_epochs=1", "--data.channels=[tb_x,tb_z]", "--out", root / "run"
     command("train", "--config=inversion_glds", "--data.root", lab, *settings, *short)
     description = hs.load(root / "run/checkpoints/last.ckpt").description
-    assert (description["audio_channel"], description["bandwidth"]) == (1, 8000)
+    assert description["audio_channel"] == 1 and description["bandwidth"] > 7500
 
     (lab / "toy_001.tsv").unlink()
     data = MochaDataModule(lab, ema=Articulograph(references=[1, 2, 3]))

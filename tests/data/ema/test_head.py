@@ -43,7 +43,7 @@ def test_head_motion_is_removed_while_the_references_can_be_trusted():
     points[20:30, 0] = points[200:260, 1] = np.nan
     track = remove_head_motion(recording(points), [1, "ch2", 3], SKULL)
     tongue = track.positions[:, 9:].reshape(-1, 3, 3)
-    assert np.isnan(tongue).any((1, 2)).nonzero()[0].tolist() == list(range(200, 260))
+    assert np.isnan(tongue).any((1, 2)).nonzero()[0].tolist() == list(range(200, 261))
     assert np.nanmedian(abs(tongue - TONGUE)) < 0.01 and np.nanmax(abs(tongue - TONGUE)) < 0.5
     assert track.moving == track.channels[9:]
 

@@ -93,7 +93,7 @@ def test_words_are_not_taken_for_phones(text, read):
         read(text)
 
 
-@pytest.mark.parametrize("text", ["sil dh ax-h eng pau", "zh ong g uo r en", "tʃʰ aː AH0_B brth"])
+@pytest.mark.parametrize("text", ["sil dh ax-h eng pau", "zh ong g uo r en", "tʃʰ ɔ̃ AH0_B brth"])
 def test_long_phones_are_not_taken_for_words(text, read):
     assert [segment.phone for segment in read(text)] == text.split()
 
