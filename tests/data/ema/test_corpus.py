@@ -78,10 +78,8 @@ def test_coils_may_end_early_in_some_recordings_but_not_in_most(root):
 
 
 @pytest.mark.parametrize(("name", "cause"), [("toy_001.lab", "words"), ("all.mlf", "MLF")])
-def test_faulty_labels_stop_only_a_model_of_phones(name, cause, root, command):
+def test_faulty_labels_are_kept_for_a_model_that_needs_them(name, cause, root):
     (root / "toy_001.lab").unlink()
     (root / name).write_text("This was easy for us.")
-    MochaDataModule(root).setup("fit")
-    arguments = "--config=inversion_phones", "--data.root", root, "--out", root / "run"
-    error = command("train", *arguments, fails=True).err
-    assert name in error and cause in error
+    fault = MochaDataModule(root).utterances[0]["label_fault"]
+    assert name in fault and cause in fault
