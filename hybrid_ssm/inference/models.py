@@ -140,11 +140,3 @@ def expect_model(name: str, model: object, *kinds: type) -> None:
     if not isinstance(model, kinds):
         expected = " or a ".join(kind.__name__ for kind in kinds)
         raise InputError(f"{name}: expected a {expected}, got a {type(model).__name__}")
-
-
-def __getattr__(name: str) -> Any:
-    if name != "Switching":
-        raise AttributeError(name)
-    from hybrid_ssm.inference.switching.model import Switching
-
-    return Switching

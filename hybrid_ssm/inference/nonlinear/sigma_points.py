@@ -50,12 +50,16 @@ class SigmaPoints:
         shift = bends.sum(-1, keepdim=True) / spread
         noise = bends @ bends.mT / spread + (self.beta - self.alpha**2) * shift @ shift.mT
         # An element whose spread its mean cannot resolve is as good as known.
-        stds = L.detach().norm(dim=-1)
-        known = stds <= 16 * torch.finfo(L.dtype).eps * mean.detach().abs()
+        stds, eps = L.detach().norm(dim=-1), torch.finfo(L.dtype).eps
+        known = stds <= 16 * eps * mean.detach().abs()
         if occurs(singular(L) | known.any(-1)):
             scale = stds.reciprocal().masked_fill(known, 0)[..., None]
-            matrix = slopes @ torch.linalg.pinv((scale * L).nan_to_num(0, 0, 0)) * scale.mT
-            unexplained = slopes - matrix @ L
+            inverse = torch.linalg.pinv((scale * L).nan_to_num(0, 0, 0), rtol=500 * eps) * scale.mT
+            matrix, unexplained = torch.zeros_like(slopes), slopes
+            # A product with a pseudo-inverse leaves a residual of eps times the condition number.
+            for _ in range(4):
+                matrix = matrix + unexplained @ inverse
+                unexplained = slopes - matrix @ L
             noise = noise + unexplained @ unexplained.mT
         else:
             matrix = torch.linalg.solve_triangular(L, slopes, upper=False, left=False)
