@@ -64,15 +64,18 @@ def smooth(history: Sequence[Frame]) -> Smoothed:
         belief, cross = revise(frame.filtered, later, adjoint)
         # Where the later frames shrink a variance by a factor c, as after a vague prior or a long
         # gap, this loses the digits of c squared. The step of Rauch, Tung and Striebel loses
-        # those of the predicted covariance's condition number instead.
-        shrunk = diagonal(frame.filtered.cov) * precision.greatest_loss(cross) ** 0.65
-        if occurs(cancelled := precision.lost(shrunk, diagonal(belief.cov))):
+        # those of the predicted covariance's condition number instead, if that has an inverse.
+        limit = precision.greatest_loss(cross)
+        cancelled = ~(diagonal(frame.filtered.cov) <= limit**0.35 * diagonal(belief.cov)).all(-1)
+        if occurs(cancelled):
             P = later.predicted.cov.detach()
             inputs = matvec(later.step.matrix.square(), diagonal(frame.predicted.cov)) + diagonal(P)
-            imprecise |= occurs(cancelled & precision.lost(inputs, precision.pivots(P)))
+            pivots = precision.pivots(P)
+            imprecise |= occurs(cancelled & precision.lost(inputs, pivots))
+            better = cancelled & (inputs < limit**1.8 * pivots).all(-1)
             other, other_cross = gaussian.smooth(frame.filtered, beliefs[-1], *later.step)
-            belief = gaussian.choose(cancelled, other, belief)
-            cross = torch.where(cancelled[:, None, None], other_cross, cross)
+            belief = gaussian.choose(better, other, belief)
+            cross = torch.where(better[:, None, None], other_cross, cross)
         beliefs.append(belief)
         cross_covs.append(cross)
         F = later.step.matrix
