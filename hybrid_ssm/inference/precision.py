@@ -5,6 +5,8 @@ came out. A vague prior, an observation without noise and a state that becomes k
 ratio large. The twin of these checks is in native/src/covariance_form.hpp.
 """
 
+from collections.abc import Iterable, Sequence
+
 import torch
 from torch import Tensor
 
@@ -36,15 +38,24 @@ def pivots(cov: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def imprecise(frame: Frame, earlier: Frame | None) -> Tensor:
-    """``(B,)``: whether the filter's prediction or update lost too many digits at this frame."""
-    before = diagonal(frame.predicted.cov)
-    _, H, R = innovate(frame.predicted.mean, frame.y, *frame.observation)
-    failed = lost(matvec(H.square(), before), diagonal(R))
-    failed |= lost(diagonal(R), pivots(H @ frame.predicted.cov @ H.mT + R))
-    if earlier and frame.step:
-        failed |= lost(matvec(frame.step.matrix.square(), diagonal(earlier.predicted.cov)), before)
-    return failed | lost(before, diagonal(frame.filtered.cov))
+def imprecise(history: Sequence[Frame]) -> Tensor:
+    """``(B, T)``: whether the filter's prediction or update lost too many digits at these frames.
+
+    The prediction of the first is not checked. All are taken at once, which saves calls to torch.
+    """
+    mean, P = _stacked(frame.predicted for frame in history)
+    y, filtered = _stacked((frame.y, diagonal(frame.filtered.cov)) for frame in history)
+    _, H, R = innovate(mean, y, *_stacked(frame.observation for frame in history))
+    before = diagonal(P)
+    failed = lost(matvec(H.square(), before), diagonal(R)) | lost(before, filtered)
+    failed |= lost(diagonal(R), pivots(H @ P @ H.mT + R))
+    if steps := [frame.step.matrix for frame in history[1:] if frame.step]:
+        failed[:, 1:] |= lost(matvec(torch.stack(steps, 1).square(), before[:, :-1]), before[:, 1:])
+    return failed
+
+
+def _stacked(frames: Iterable[Sequence[Tensor]]) -> list[Tensor]:
+    return [torch.stack(field, 1) for field in zip(*frames, strict=True)]
 
 
 def refuse_boundless(P0: Tensor, Q: Tensor, R: Tensor) -> None:

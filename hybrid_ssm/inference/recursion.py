@@ -27,6 +27,8 @@ SINGULAR = (
     "R may be too small, or P0 too large"
 )
 
+_CHECKED = 32  # frames at a time, for lost digits
+
 
 class Form(NamedTuple):
     """One way to carry a belief: how to make it from a `Gaussian`, and its three steps."""
@@ -125,8 +127,9 @@ def run_pass(
         filtered, log_density = form.update(predicted, y, *affine)
         history.append(Frame(step, predicted, affine, y, filtered))
         log_densities.append(log_density)
-        if form is COVARIANCE:
-            imprecise = imprecise or occurs(precision.imprecise(history[-1], earlier) & valid[t])
+        if form is COVARIANCE and (t + 1 == len(valid) or t % _CHECKED == 1):
+            recent = slice(max(0, t - _CHECKED), t + 1)
+            imprecise |= occurs(precision.imprecise(history[recent]) & frames.valid[:, recent])
             # The rest of an imprecise pass is good only for its gradient.
             if imprecise and earlier and not log_density.requires_grad:
                 raise NumericalError(f"frame {t}: the covariance form lost too many digits")

@@ -1,4 +1,4 @@
-"""Every public filter and smoother, as a function of a linear model with 3 states and 2 channels."""
+"""Every filter and smoother, as a function of a linear model with 3 states and 2 channels."""
 
 from functools import partial
 

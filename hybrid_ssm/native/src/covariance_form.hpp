@@ -14,12 +14,14 @@ namespace ssm {
 // The largest factor by which a step may magnify rounding errors.
 template <class V> constexpr Scalar<V> greatest_loss = sizeof(Scalar<V>) == 8 ? 1e7 : 1e3;
 
+// Not zero if the result is lost in its inputs, or if either is NaN.
 template <class V> V lost(V inputs, V result) {
-    return inputs <= greatest_loss<V> * result ? V{} : splat<V>(1);
+    const V excess = inputs - greatest_loss<V> * result;
+    return V{} > excess ? V{} : excess;
 }
 
 // Element i of the diagonal of A P A', were there no cancellation in it.
-template <class V> V magnitude(const View<V>& A, Index i, const View<V>& variances) {
+template <class V> inline V magnitude(const View<V> A, Index i, const View<V> variances) {
     V total{};
     for (Index j = 0; j < A.cols; ++j) total += A(i, j) * A(i, j) * variances[j];
     return total;
@@ -101,7 +103,7 @@ public:
     // The two checks of an update: whether the noise is lost in H P H' + R, and then whether the
     // posterior is lost in the prior.
     V drowned(const View<V>& H, const View<V>& noise) {
-        copy<V>(before, predicted.cov.diagonal());
+        for (Index i = 0; i < n; ++i) before[i] = predicted.cov(i, i);
         V failed{};
         for (Index k = 0; k < H.rows; ++k) failed += lost<V>(magnitude<V>(H, k, before), noise[k]);
         return failed;

@@ -73,6 +73,7 @@ template <class V, class Form, template <class> class Observation> class Extende
     }
 
     void check(V failed, Index t) const {
+        if (sum(failed) == 0) return;
         for (int l = 0; l < used; ++l)
             if (get(failed, l) != 0 && t < length[l]) throw Breakdown{sequence[l], t};
     }

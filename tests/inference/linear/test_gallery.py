@@ -157,7 +157,7 @@ def test_a_prior_too_vague_for_a_method_is_refused_with_advice(backend):
 
 @st.composite
 def covariances(draw, size):
-    """Of any rank, from 1e-8 to 1e8. Whole numbers times a power of two, so that none is rounded."""
+    """Of any rank, from 1e-8 to 1e8. Whole numbers times a power of two, so none is rounded."""
     factor = whole_numbers(draw, 3, size, draw(st.integers(0, size + 1)))
     return factor @ factor.T * 2.0 ** draw(st.integers(-27, 27))
 

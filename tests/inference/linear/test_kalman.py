@@ -69,7 +69,7 @@ def test_threads_change_nothing(monkeypatch):
 
 
 def tracker(scales):
-    """Constant velocity under a vague prior and a sharp sensor, once for each scale."""
+    """Constant velocity under a vague prior and little noise, once for each scale."""
     variance = torch.tensor(scales, dtype=torch.float64)[:, None, None] ** 2
     Q = 1e-4 * torch.tensor([[1 / 3, 1 / 2], [1 / 2, 1]]) * variance
     F, H = [[1, 1], [0, 1]], [[1, 0]]

@@ -75,6 +75,7 @@ template <class V, class Form> class Worker {
     }
 
     void check(V failed, Index t) const {
+        if (sum(failed) == 0) return;
         for (int l = 0; l < W; ++l)
             if (get(failed, l) != 0 && t < length[l]) throw Breakdown{sequence[l], t};
     }
