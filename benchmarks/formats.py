@@ -8,6 +8,7 @@ The corpus is in MOCHA's layout. The head motion, lost frames and timecode are s
 import argparse
 import contextlib
 import io
+import json
 import tempfile
 import warnings
 from pathlib import Path
@@ -27,7 +28,7 @@ RATE = 16000
 def train(root, out, arguments):
     with contextlib.redirect_stdout(io.StringIO()):
         command(["train", "--data.root", str(root), "--out", str(out), *arguments])
-    return hs.load(out / "checkpoints/last.ckpt")
+    return json.loads((out / "metrics.json").read_text())["test/rmse"]
 
 
 def settings(track, layout):
@@ -63,17 +64,18 @@ def main():
     paths = sorted(options.root.glob("*.ema"))
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as temporary:
-        system = train(options.root, Path(temporary, "run"), arguments)
-        print(f"original: {system.scores['test/rmse']:.3f} mm", flush=True)
+        error = train(options.root, Path(temporary, "run"), arguments)
+        print(f"original: {error:.3f} mm", flush=True)
+        system = hs.load(Path(temporary, "run/checkpoints/last.ckpt"))
         held_out = sorted(options.root.glob(f"{options.test}.ema"))
         plain, beeped = (error_after_a_beep(system, held_out, gain) for gain in (0, 4))
         print(f"after a pause: {plain:.3f} mm; after a loud beep: {beeped:.3f} mm", flush=True)
         for layout in ("wave", "front", "carstens"):
             labs.rewrite(paths, root := Path(temporary, layout), layout)
             flags = settings(read_articulation(paths[0]), layout)
-            system = train(root, Path(temporary, f"run_{layout}"), [*arguments, *flags])
+            error = train(root, Path(temporary, f"run_{layout}"), [*arguments, *flags])
             print(
-                f"{layout}: {system.scores['test/rmse']:.3f} mm, with {len(flags)} settings",
+                f"{layout}: {error:.3f} mm, with {len(flags)} settings",
                 flush=True,
             )
 

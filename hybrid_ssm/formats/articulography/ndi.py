@@ -19,8 +19,8 @@ from hybrid_ssm.formats.tables.table import Row, is_comment, split_line
 KIND = "NDI Wave"
 
 _HEADER = re.compile(
-    r"(?im)^[^\n]{0,40}?(wav[ _]?time|audio[ _]?time ?(?:[\[(]s[\])])?)[\"' ]*([\t;,|]?)"
-    r"(?=.*(?:state|status))(?=.*qz)"
+    r"(?im)^(?=.*(?:state|status))(?=.*qz)"
+    r".*?(wav[ _]?time|audio[ _]?time ?(?:[\[(]s[\])])?)[\"' ]*([\t;,|]?)"
 )
 _AXES = [re.compile(rf"t{a}(?:[._]\d+)?|{a} ?[\[(]mm[\])](?:[._]\d+)?") for a in "xyz"]
 _LOST_STATUS = re.compile(r"(?i)miss|out of|disabled|bad|lost")
@@ -44,6 +44,10 @@ def parse_ndi(text: str) -> Columns:
     """The positions ``ch1_x, ch1_y, ch1_z, ch2_x ...``, NaN where a sensor is lost."""
     found = _HEADER.search(text[:20_000])
     assert found
+    if re.search("(?i)stat|qz", found[0]):
+        raise InputError(
+            "an NDI Wave table must keep the order of its columns, with the time first"
+        )
     if not (separator := found[2]):
         raise InputError("an NDI Wave table needs its tabs, since its cells hold spaces")
     first = text.count("\n", 0, found.start()) + 1
@@ -61,10 +65,19 @@ def parse_ndi(text: str) -> Columns:
             numbers.append(number)
     if not cells:
         raise InputError("an NDI Wave table without frames")
+    _require_one_mark(cells, numbers)
     values = parse_numbers(cells, numbers)
     values = values[np.diff(values[:, 0], prepend=np.nan) != 0]  # a frame is at times written twice
     names = socket_names([sensor.number for sensor in sensors])
     return Columns(KIND, values[:, 1:], names, values[:, 0], unit="mm")
+
+
+def _require_one_mark(cells: list[Row], lines: list[int]) -> None:
+    """NDI groups no thousands, so a comma among decimal points is damage."""
+    joined = ["".join(row) for row in cells]
+    commas = [line for line, row in zip(lines, joined, strict=True) if "," in row]
+    if commas and any("." in row for row in joined):
+        raise InputError(f"line {commas[0]}: decimal commas, among decimal points")
 
 
 def _sensors(header: Row) -> list[_Sensor]:
@@ -74,11 +87,12 @@ def _sensors(header: Row) -> list[_Sensor]:
             f"an NDI Wave table of {len(states)} sensors; {_MOST_SENSORS} is the limit"
         )
     sensors = []
-    for count, (state, end) in enumerate(zip(states, [*states[1:], len(header)], strict=True), 1):
-        places = [i for i in range(state, end - 2) if all(map(re.fullmatch, _AXES, header[i:end]))]
-        if len(places) != 1:
+    bounds = zip(states, [0, *states[1:]], [*states[1:], len(header)], strict=True)
+    for count, (state, start, end) in enumerate(bounds, 1):
+        places = [i for i in range(start, end - 2) if all(map(re.fullmatch, _AXES, header[i:end]))]
+        if len(places) != 1 or places[0] < state:
             expected = "Tx Ty Tz, or X[mm] Y[mm] Z[mm]"
-            raise InputError(f"NDI Wave has {expected}, after each state, as in column {state + 1}")
+            raise InputError(f"near column {state + 1}: expected a state, then {expected}")
         named = re.match(r"sensor[ _]?(\d{1,4})", header[state])
         sensors.append(_Sensor(int(named[1]) if named else count, state, places[0]))
     return sensors
@@ -98,6 +112,6 @@ def _position(row: Row, sensor: _Sensor, by_state: bool, line: int) -> Row:
     state = row[sensor.state]
     if by_state and state and not re.match(r"[A-Za-z][A-Za-z ]", state):
         raise InputError(f"line {line}: {state[:40]!r} stands where a sensor's state should")
-    if state.upper() != "OK" if by_state else _LOST_STATUS.search(state):
+    if not re.match(r"(?i)ok\b", state) if by_state else _LOST_STATUS.search(state):
         return ["nan"] * 3
     return [cell or "nan" for cell in row[sensor.x : sensor.x + 3]]

@@ -150,6 +150,8 @@ def _times(columns: Columns, rate: float | None) -> np.ndarray:
         if not _RATES[0] <= rate <= _RATES[1]:
             raise InputError(f"its rate, {rate:g} Hz, is not plausible: give data.ema.rate")
         return np.arange(len(columns.values)) / rate
+    if not (finite := np.isfinite(times)).all():
+        raise InputError(f"frame {finite.argmin() + 1} has no time")
     rising = (np.diff(times) > 0) & np.isfinite(times[1:] - times[:-1])
     if not rising.all():
         raise InputError(f"its times do not rise at frame {rising.argmin() + 2}")

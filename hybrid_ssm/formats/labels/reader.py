@@ -83,9 +83,9 @@ def _intervals(path: Path, tier: str | None) -> list[Interval]:
         return phone_tier(parse_textgrid(text), tier)
     if not bundle_kind(text) and path.suffix.lower() != ".ctm":
         return _parse_lines(dict(enumerate(text.split("\n"), 1)), path)
-    if len(names := list(read_bundle(path))) != 1:
+    if len(names := list(read_bundle(path))) > 1:
         raise InputError(f"it holds {len(names)} utterances; name one, as {path}/NAME.lab")
-    return _intervals(path / names[0], tier)
+    return _intervals(path / names[0], tier) if names else []
 
 
 def _words(labels: list[str]) -> InputError:

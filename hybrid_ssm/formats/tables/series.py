@@ -20,6 +20,7 @@ Run = dict[str, np.ndarray]
 
 MOST_REGIMES = 1000
 _ARRAYS = ("y", "lengths", "states", "regimes")
+_CALENDAR = ("date", "datetime", "timestamp", "year", "month", "day")
 _ROLES = {
     "time": r"(t|time|frame)( *[(\[].*|_m?s)?",
     "regimes": "regimes?",
@@ -41,6 +42,10 @@ def read_run(path: Path) -> Run:
         channels = [i for i in range(len(names)) if all(i not in c for c in columns.values())]
         if not channels:
             raise InputError(f"no column is a channel, among {', '.join(names)}")
+        for name in (names[i] for i in channels if names[i].lower() in _CALENDAR):
+            warn_of(
+                path, f"the column {name!r} is taken for a channel; if it is none, call it time"
+            )
         for column in columns["time"]:
             _check_times(names[column], values[:, column])
         if (marks := find_marks(values)).any():

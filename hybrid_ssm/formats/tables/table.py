@@ -184,7 +184,9 @@ def _without_words(
     kept, dates = [], []
     for i, name in enumerate(_trimmed(names)):
         filled = [row[i] for row in rows if row[i].lower() not in MISSING]
-        if filled and all(map(is_date, filled)):
+        if filled and is_date(filled[len(filled) // 2]):
+            if odd := next((cell for cell in filled if not is_date(cell)), None):
+                raise InputError(f"the column {name!r} has {odd[:40]!r} among its dates")
             dates.append(i)
         elif not filled or any(re.match(r"\W*\d|\W?inf$", cell) for cell in filled):
             kept.append(i)

@@ -72,6 +72,8 @@ TIMED = [["time", *CHANNELS]]
         (samples.table(TIMED, 1000 * TIMES, POSITIONS), {}, "milliseconds"),
         (samples.table(TIMED, TIMES[::-1], POSITIONS), {}, "do not rise"),
         (samples.matlab(a=POSITIONS, b=POSITIONS), {}, "one matrix"),
+        (samples.ndi_wave(TIMES, samples.POINTS).replace(b"20.0", b"20,0"), {}, "decimal commas"),
+        (samples.ndi_front(TIMES, samples.POINTS).replace(b"1 Status", b"1"), {}, "a state"),
         (b"MATLAB 7.3 MAT-file", {}, "-v7"),
         (samples.carstens(8, samples.AG501)[:-4], {}, "truncated"),
     ],
