@@ -21,7 +21,7 @@ from hybrid_ssm.data.ema.lengths import MAX_MISMATCH, check_length, check_shortf
 from hybrid_ssm.data.ema.shifts import SHIFT_LIMIT, describe_shifts, find_shifts, mean_position
 from hybrid_ssm.data.ema.trajectories import resample
 from hybrid_ssm.data.folders import Recording
-from hybrid_ssm.data.splits import Selection, divide
+from hybrid_ssm.data.splits import Selection
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.features.mfcc import MFCC
 from hybrid_ssm.features.self_supervised import RATE, Embedding, SelfSupervised
@@ -60,6 +60,8 @@ class MochaDataModule(DataModule):
         audio_channel: the channel that holds the speech, from 1, or mean; by default it is found.
         exclude: patterns for the stems or paths of files to leave out.
         label_tier: the TextGrid tier with the phones; by default the one that is named for them.
+        group: what a share keeps together: text, speaker, utterance, or a regular expression for
+            the name.
     """
 
     name = "mocha"
@@ -86,6 +88,7 @@ class MochaDataModule(DataModule):
         audio_channel: AudioChannel = None,
         exclude: Selection = None,
         label_tier: str | None = None,
+        group: str = "text",
     ) -> None:
         super().__init__(batch_size, num_workers)
         if root is None:
@@ -97,7 +100,7 @@ class MochaDataModule(DataModule):
             require(front_end.rate == RATE, "front_end.rate", f"{RATE} with ssl", front_end.rate)
         require(drift_span >= 0, "drift_span", "0 or more", drift_span)
         self.root = Path(root, download or "")
-        self.test, self.val, self.held_out = test, val, held_out
+        self.test, self.val, self.held_out, self.group = test, val, held_out, group
         self.chosen_channels, self.front_end, self.cutoff = channels, front_end, cutoff
         self.drift_span, self.max_mismatch = drift_span, max_mismatch
         self.ema, self.ssl, self.shift_limit = ema, ssl.anchored(), shift_limit
@@ -136,7 +139,8 @@ class MochaDataModule(DataModule):
     def corpus(self) -> Corpus:
         """The files, and how they are read."""
         template = (self.trained_on or {}).get("references")
-        return Corpus(self.root, self.ema, self.exclude, template)
+        wanted = self.wants if self.followed else None
+        return Corpus(self.root, self.ema, self.exclude, template, wanted)
 
     @cached_property
     def utterances(self) -> list[Stored]:
@@ -158,7 +162,7 @@ class MochaDataModule(DataModule):
     def split(self) -> dict[str, Sequence[Item]]:
         items = self.utterances
         names = [item["name"] for item in items]
-        splits = divide(names, self.test, self.val, self.held_out, bool(self.trained_on))
+        splits = self.divide(items)
         # No held-out articulography has a say in the offsets, not even in its own.
         known = splits["train"] or sorted(set(range(len(items))) - set(splits["test"]))
         offsets = np.zeros_like(self._means)

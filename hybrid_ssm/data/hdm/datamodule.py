@@ -15,7 +15,7 @@ from hybrid_ssm.data.hdm.description import HDMDescription
 from hybrid_ssm.data.hdm.formants import NEUTRAL, formant_targets
 from hybrid_ssm.data.hdm.tokens import PHONES, Tokens, generate_tokens, read_tokens
 from hybrid_ssm.data.phones import phone_classes
-from hybrid_ssm.data.splits import Selection, divide
+from hybrid_ssm.data.splits import Selection
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.features.mfcc import MFCC
 from hybrid_ssm.features.phone_frames import UNALIGNED, label_frames, phone_numbers
@@ -48,6 +48,8 @@ class HDMDataModule(DataModule):
         batch_size: utterances in a batch.
         num_workers: processes that load batches.
         audio_channel: the channel that holds the speech, from 1, or mean; by default it is found.
+        group: what a share keeps together: text, speaker, utterance, or a regular expression for
+            the name.
     """
 
     name = "hdm"
@@ -66,13 +68,14 @@ class HDMDataModule(DataModule):
         batch_size: int = 64,
         num_workers: int = 0,
         audio_channel: AudioChannel = None,
+        group: str = "text",
     ) -> None:
         super().__init__(batch_size, num_workers)
         require(0 <= held_out < 0.5, "held_out", "a share below 0.5", held_out)
         require(tokens >= 1, "tokens", "1 or more", tokens)
         require(seed >= 0, "seed", "0 or more", seed)
         self.root = None if root is None else Path(root)
-        self.test, self.val, self.held_out = test, val, held_out
+        self.test, self.val, self.held_out, self.group = test, val, held_out, group
         self.count, self.seed, self.front_end = tokens, seed, front_end
         self.boundaries, self.new_phones = boundaries, new_phones
         self.audio_channel = check_audio_channel(audio_channel)
@@ -128,7 +131,7 @@ class HDMDataModule(DataModule):
         if self.root is None:
             extra = names[self.count :]
             test, val = extra[::2] if test is None else test, extra[1::2] if val is None else val
-        splits = divide(names, test, val, share, bool(self.trained_on))
+        splits = self.divide(items, test=test, val=val, share=share)
         return {split: [items[index] for index in indices] for split, indices in splits.items()}
 
     @property
@@ -172,7 +175,8 @@ class HDMDataModule(DataModule):
             return recording, segments if self.boundaries else untimed
 
         assert self.root
-        return prepare_all(read, find_recordings(self.root)[0])
+        recordings, _ = find_recordings(self.root)
+        return prepare_all(read, [each for each in recordings if self.wants(each.name, each.audio)])
 
     def _speech(self) -> list[Item]:
         checked = not (self.new_phones or self.trained_on)
