@@ -5,4 +5,4 @@ model:
   frozen: [d, m0, P0]  # the paper learns F, u, Q, H and R
   patience: 5
 trainer:
-  max_epochs: 100
+  max_epochs: 300

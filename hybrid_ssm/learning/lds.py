@@ -1,9 +1,10 @@
 """Maximum likelihood for a linear dynamic system with a drive term, after Deng and Shen.
 
-The system is three regressions: the start, the dynamics and the sensor. The E-step gives their
-expected moments in each regime, and the M-step refits them.
+The system is three regressions: the start, the dynamics and the observation model. The E-step gives
+their expected moments in each regime, and the M-step refits them (Shumway and Stoffer 1982).
 """
 
+import warnings
 from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
@@ -15,18 +16,25 @@ from torch.nn.functional import pad
 
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.inference.arguments import Frames, as_tensor
-from hybrid_ssm.inference.gaussian import Affine, eye_like, innovate, matvec, solve_semidefinite
+from hybrid_ssm.inference.gaussian import Affine, Gaussian, eye_like
 from hybrid_ssm.inference.linear.decomposition import Blocks, decomposition_smoother
 from hybrid_ssm.inference.linear.kalman import kalman_smoother
-from hybrid_ssm.inference.models import SHAPES, LinearGaussian, expand, expect_model, read_regimes
+from hybrid_ssm.inference.models import (
+    SHAPES,
+    LinearGaussian,
+    expand,
+    expect_model,
+    read_regimes,
+)
 from hybrid_ssm.inference.posterior import Posterior
 from hybrid_ssm.learning import em, regression
 from hybrid_ssm.learning.em import Statistics
+from hybrid_ssm.learning.expectations import PARTS, Smoothed, statistics
 from hybrid_ssm.settings import require
 
-# The matrix, the offset and the noise of each regression. The start has no input.
-PARTS = {"start": ("", "m0", "P0"), "dynamics": ("F", "u", "Q"), "sensor": ("H", "d", "R")}
 FLOOR = 1e-9
+
+Known = dict[str, Tensor]  # frozen parameters that change from run to run or from frame to frame
 
 
 class LinearFit(NamedTuple):
@@ -51,30 +59,46 @@ def fit_linear(
 ) -> LinearFit:
     """Learn a linear system from the runs ``y (B, T, m)`` by EM, in float64.
 
+    Warns if the likelihood falls or never rises, or if a noise ends at its floor.
+
     Args:
-        model: where to start. With ``regimes``, a parameter may have a leading ``(K,)``.
-        y: NaN marks a missing channel.
+        model: where to start. With ``regimes``, a parameter may have a leading ``(K,)``. A frozen
+            one may change from frame to frame or, without ``regimes``, from run to run.
+        y: NaN marks a missing channel. One run may be ``(T, m)``.
         lengths: ``(B,)``, the frames in each run.
         iterations: how many to run.
         frozen: the names of the parameters that stay as they are.
         states: ``(B, T, n)``, NaN where hidden. With nothing missing, one iteration is the closed
             form, wherever it starts.
-        regimes: ``(B, T)``, each frame's regime. The dynamics, the sensor and the start are each
-            learned for every regime if one of their parameters has ``(K,)``, and else shared.
+        regimes: ``(B, T)``, each frame's regime. The dynamics, the observation model and the start
+            are each learned for every regime if one of their parameters has ``(K,)``, else shared.
         blocks: smooth by the decomposition filter, with these blocks.
         floor: the least variance of a noise, as a share of the variance of what it is added to.
     """
     expect_model("model", model, LinearGaussian)
-    require(0 <= floor < 1, "floor", "a share from 0 to below 1", floor)
-    check_names("frozen", frozen, SHAPES)
-    model, log_likelihoods = em.iterate(
-        model,
-        partial(expect, y=y, lengths=lengths, states=states, regimes=regimes, blocks=blocks),
-        partial(maximise, frozen=frozen, floor=floor),
+    frames = read_runs(y, lengths, model, frozen, floor)
+    bare, known = set_aside(model, frames, frozen, regimes is not None)
+    held: set[str] = set()
+    fitted, log_likelihoods = em.iterate(
+        bare,
+        partial(expect, frames=frames, states=states, regimes=regimes, blocks=blocks, known=known),
+        partial(maximise, frozen=frozen, floor=floor, held=held),
         iterations,
         exact=blocks is None,
     )
-    return LinearFit(model, log_likelihoods)
+    warn_of_floor(held, floor)
+    return LinearFit(copied(fitted, model, frozen), log_likelihoods)
+
+
+def read_runs(
+    y: Any, lengths: Any, model: LinearGaussian | None, frozen: Collection[str], floor: float
+) -> Frames:
+    """Check the arguments that all learners of linear systems share. The runs are in float64."""
+    require(0 <= floor < 1, "floor", "a share from 0 to below 1", floor)
+    check_names("frozen", frozen, SHAPES)
+    frames = Frames.read(y, lengths, model.H.shape[-2] if model else None)
+    require(frames.complete or not frames.padded().isnan().all(), "y", "some values", "only NaN")
+    return replace(frames, values=frames.values.double())
 
 
 def check_names(setting: str, names: Collection[str], known: Collection[str]) -> None:
@@ -85,48 +109,63 @@ def check_names(setting: str, names: Collection[str], known: Collection[str]) ->
             raise InputError(f"{setting}: {name!r} is unknown; choose from {', '.join(known)}")
 
 
+def set_aside(
+    model: LinearGaussian, frames: Frames, frozen: Collection[str], by_regime: bool
+) -> tuple[LinearGaussian, Known]:
+    """The model with zeros for the parameters that vary in the data, and those, ``(B, T, ...)``."""
+    known, zeros = {}, {}
+    for *others, noise in PARTS.values():
+        for name in filter(None, (*others, noise)):
+            value, rank = getattr(model, name), len(SHAPES[name])
+            if value.ndim <= rank + by_regime:
+                continue
+            if name not in frozen:
+                shape = tuple(value.shape)
+                if value.ndim == rank + 1:
+                    raise InputError(f"regimes: expected some, or {name} frozen, as it is {shape}")
+                raise InputError(f"{name}: changes from frame to frame, {shape}, so freeze it")
+            if name == noise and (free := [k for k in others if k and k not in frozen]):
+                raise InputError(
+                    f"{name}: is known for each run or frame, so freeze {' and '.join(free)} too"
+                )
+            known[name] = expand(frames, name, value)
+            zeros[name] = value.new_zeros(value.shape[-rank:])
+    return replace(model, **zeros), known
+
+
+def copied(
+    fitted: LinearGaussian, start: LinearGaussian, frozen: Collection[str]
+) -> LinearGaussian:
+    """``fitted`` with copies of the ``frozen`` parameters, so that it shares no caller's tensor."""
+    return replace(fitted, **{name: getattr(start, name).clone() for name in frozen})
+
+
 def expect(
     model: LinearGaussian,
-    y: Any,
-    lengths: Any = None,
+    frames: Frames,
     states: Any = None,
     regimes: Any = None,
     blocks: Blocks | None = None,
+    known: Known | None = None,
+    origins: dict[str, Tensor] | None = None,
 ) -> Statistics:
-    """The moments ``(K, D, D)`` of each of `PARTS`, the ``log_likelihood`` and the ``frames``."""
-    m, n = model.H.shape[-2:]
-    frames = Frames.read(y, lengths, m)
-    frames = replace(frames, values=frames.values.double())
-    K, groups = model.regime_count(), frames.valid.long() - 1
+    """The `statistics` of runs in float64, with the ``log_likelihood``."""
+    K, groups, known = model.regime_count(), frames.valid.long() - 1, known or {}
     if K and regimes is None:
         raise InputError(f"regimes: expected some, since the model has parameters for {K}")
     if regimes is not None:
         if not K:
             raise InputError("regimes: expected none, since no parameter has a leading (K,)")
-        regimes = read_regimes(regimes, K, frames)
+        regimes = read_regimes(_as_batch("regimes", regimes, frames), K, frames)
         model, groups = model.along(regimes), groups + regimes
-    posterior, K = _smooth(model, frames, states, blocks), K or 1
-    x, covs, steps = posterior.means, posterior.covs, _weights(groups[:, 1:], K)
-
-    start = regression.grouped_moments(x[:, 0], x[:, 0, :0], groups[:, 0].contiguous(), K)
-    start[:, 1:, 1:] += _total(covs[:, :1], _weights(groups[:, :1], K))
-
-    # The runs lie end to end, and the step from one into the next is in no group.
-    flat, moved = x.flatten(0, 1), pad(groups[:, 1:], (1, 0), value=-1).flatten()
-    dynamics = regression.grouped_moments(flat[:-1], flat[1:], moved[1:], K)
-    before, after = slice(1, 1 + n), slice(1 + n, None)
-    cross = _total(posterior.cross_covs[:, 1:], steps)
-    dynamics[:, before, before] += _total(covs[:, :-1], steps)
-    dynamics[:, after, after] += _total(covs[:, 1:], steps)
-    dynamics[:, after, before] += cross
-    dynamics[:, before, after] += cross.mT
-    return {
-        "start": start,
-        "dynamics": dynamics,
-        "sensor": _sensor_moments(model, frames, posterior, groups, K),
-        "log_likelihood": posterior.log_likelihood.sum(),
-        "frames": frames.lengths.sum().to(x),
-    }
+    model = replace(model, **known)
+    posterior = _smooth(model, frames, states, blocks)
+    state = Gaussian(posterior.means, posterior.covs)
+    before = Gaussian(state.mean[:, :-1], state.cov[:, :-1])
+    smoothed = Smoothed(state, before, posterior.cross_covs[:, 1:], groups)
+    total = {"log_likelihood": posterior.log_likelihood.sum()}
+    whole = replace(frames, single=False)
+    return statistics(model, whole, smoothed, K or 1, known, origins) | total
 
 
 def maximise(
@@ -134,14 +173,21 @@ def maximise(
     statistics: Statistics,
     frozen: Collection[str] = (),
     floor: float = FLOOR,
+    held: set[str] | None = None,
 ) -> LinearGaussian:
-    """The likeliest model with the same ``frozen`` parameters. What the data leave open stays."""
-    n = model.F.shape[-1]
-    overall = statistics["sensor"].sum(0)
+    """The likeliest model with the same ``frozen`` parameters. What the data leave open stays.
+
+    ``held`` is set to the names of the noises that the floor kept from sinking.
+    """
+    n, held = model.F.shape[-1], set() if held is None else held
+    origins = {part: statistics[f"{part}_origin"] / statistics["batches"] for part in PARTS}
+    overall = statistics["observation"].sum(0)
     x_floors, y_floors = (
-        floor * regression.variances(overall, z) for z in (slice(n), slice(n, None))
+        floor * regression.variances(overall, origins["observation"], z)
+        for z in (slice(n), slice(n, None))
     )
     learned: dict[str, Tensor] = {}
+    held.clear()
     for part, names in PARTS.items():
         given = {name: getattr(model, name) for name in names if name}
         shared = all(value.ndim == len(SHAPES[name]) for name, value in given.items())
@@ -149,12 +195,35 @@ def maximise(
         *matrix, offset, noise = (value.to(moments) for value in given.values())
         current = Affine(matrix[0] if matrix else offset.new_zeros(n, 0), offset, noise)
         free = [name in given and name not in frozen for name in names]
-        floors = y_floors if part == "sensor" else x_floors
-        fitted = regression.refit(current, moments, floors, matrix=free[0], offset=free[1])
+        fitted = regression.refit(current, moments, origins[part], matrix=free[0], offset=free[1])
+        if free[2]:
+            floors = y_floors if part == "observation" else x_floors
+            noise, bound = regression.bounded(fitted.noise, noise, floors)
+            fitted = fitted._replace(noise=noise)
+            held.update([names[2]] * bound)
         learned |= {
             name: new for name, new, wanted in zip(names, fitted, free, strict=True) if wanted
         }
     return replace(model, **learned)
+
+
+def warn_of_floor(held: Collection[str], floor: float) -> None:
+    """Say that the noises in ``held`` were not learned, if there are any."""
+    if held:
+        warnings.warn(
+            f"{', '.join(sorted(held))}: the data ask for less noise than the floor, {floor:g} of "
+            "their variance, allows. Lower floor, or freeze what is known exactly",
+            stacklevel=4,
+        )
+
+
+def _as_batch(name: str, value: Any, frames: Frames, *own: int) -> Tensor:
+    """``(B, T, *own)``: a value for each frame, which beside a single run needs no ``B``."""
+    value, expected = as_tensor(name, value), (*frames.valid.shape, *own)
+    if frames.single and value.shape in (expected[1:], expected[1:2] if own == (1,) else None):
+        value = value.reshape(expected)
+    require(value.shape == expected, name, f"the shape {expected}", tuple(value.shape))
+    return value
 
 
 def _with_states(
@@ -162,10 +231,7 @@ def _with_states(
 ) -> tuple[LinearGaussian, Tensor]:
     """The model and the observations, with ``states`` as further channels that have no noise."""
     n = model.F.shape[-1]
-    expected = (*frames.values.shape[:2], n)
-    x = as_tensor("states", states)
-    require(x.shape == expected, "states", f"the shape {expected}", tuple(x.shape))
-    x = Frames.read(x, frames.lengths, n, "states").values
+    x = Frames.read(_as_batch("states", states, frames, n), frames.lengths, n, "states").values
     H = torch.cat([eye_like(model.H).expand(*model.H.shape[:-2], n, n), model.H], -2)
     model = replace(model, H=H, d=pad(model.d, (n, 0)), R=pad(model.R, (n, 0, n, 0)))
     return model, torch.cat([x.to(frames.values), frames.values], 2)
@@ -179,42 +245,3 @@ def _smooth(model: LinearGaussian, frames: Frames, states: Any, blocks: Blocks |
     if blocks is not None:
         return decomposition_smoother(model, y, frames.lengths, blocks=blocks, lag_one=True)
     return kalman_smoother(model, y, frames.lengths, lag_one=True)
-
-
-def _sensor_moments(
-    model: LinearGaussian, frames: Frames, posterior: Posterior, groups: Tensor, K: int
-) -> Tensor:
-    """A frame with nothing in it is left out. A missing channel is hidden, as the state is."""
-    x, y, n = posterior.means, frames.values, posterior.means.shape[2]
-    size = 1 + n + y.shape[2]
-    spread = y.new_zeros(K, size, size)
-    if not frames.complete:
-        y = frames.padded()
-        seen = ~y.isnan()
-        groups = groups.masked_fill(~seen.any(2), -1)
-        if (gaps := seen.any(2) & ~seen.all(2)).any():
-            H, d, R = (expand(frames, name, getattr(model, name))[gaps] for name in PARTS["sensor"])
-            error, H_seen, R_seen = innovate(x[gaps], y[gaps], H, d, R)
-            # Given the state, the noise in the channels seen tells of the noise in the others.
-            J = solve_semidefinite(R_seen, R * seen[gaps][..., None]).mT
-            y[gaps] = matvec(H, x[gaps]) + d + matvec(J, error)
-            G, each = H - J @ H_seen, _weights(groups[gaps][None], K)
-            GP = G @ posterior.covs[gaps]
-            spread[:, 1 + n :, 1 : 1 + n] = _total(GP[None], each)
-            spread = spread + spread.mT
-            spread[:, 1 + n :, 1 + n :] = _total((GP @ G.mT + R - J @ R)[None], each)
-    spread[:, 1 : 1 + n, 1 : 1 + n] = _total(posterior.covs, _weights(groups, K))
-    samples = x.flatten(0, 1), y.flatten(0, 1), groups.flatten()
-    return regression.grouped_moments(*samples, K) + spread
-
-
-def _weights(groups: Tensor, K: int) -> Tensor:
-    """``(B, K, T)``: one in the regime of each frame of ``groups (B, T)``, and none for -1."""
-    return (groups[:, None] == torch.arange(K, device=groups.device)[:, None]).double()
-
-
-def _total(matrices: Tensor, weights: Tensor) -> Tensor:
-    """``(K, a, b)``: the sums of ``matrices (B, T, a, b)`` under ``weights (B, K, T)``."""
-    if not matrices.stride(0):  # the batch shares them
-        matrices, weights = matrices[:1], weights.sum(0, keepdim=True)
-    return (weights @ matrices.flatten(2)).sum(0).unflatten(1, matrices.shape[2:])

@@ -1,4 +1,4 @@
-"""Banks of linear-Gaussian regressions: their densities, their statistics and their M-step.
+"""Linear-Gaussian regressions, one for each mode: their densities, statistics and M-step.
 
 A sample is a vector ``z = (inputs, outputs)``. The moments of mode ``k`` are the weighted sum of
 ``(1, z) (1, z)'``, so that ``moments[k, 0, 0]`` is its count. With no inputs, a regression is a
@@ -14,7 +14,14 @@ import torch
 from torch import Tensor
 
 from hybrid_ssm import native
-from hybrid_ssm.inference.gaussian import LOG_TWO_PI, Affine, solve_semidefinite, symmetrize
+from hybrid_ssm.inference.gaussian import (
+    LOG_TWO_PI,
+    Affine,
+    eye_like,
+    matvec,
+    solve_semidefinite,
+    symmetrize,
+)
 
 _CHUNK = 1 << 19  # products held at once, so that they stay in the cache
 
@@ -40,19 +47,24 @@ def sparse_moments(z: Tensor, weights: Tensor) -> Tensor:
 
 
 def grouped_moments(
-    left: Tensor, right: Tensor, groups: Tensor, K: int, backend: native.Backend = None
+    left: Tensor,
+    right: Tensor,
+    groups: Tensor,
+    K: int,
+    origin: Tensor,
+    backend: native.Backend = None,
 ) -> Tensor:
-    """`moments` of ``left (N, a)`` beside ``right (N, b)`` in float64, for known modes.
+    """`moments` of ``left (N, a)`` beside ``right (N, b)``, less ``origin (a + b,)``, in float64.
 
-    ``groups (N,)`` is each sample's mode, or -1 to leave it out whatever its values.
+    ``groups (N,)`` is each sample's known mode, or -1 to leave it out whatever its values.
     """
     if not native.chosen(backend, left, right):
-        z, kept = torch.cat([left, right], 1), groups >= 0
+        z, kept = torch.cat([left, right], 1) - origin, groups >= 0
         return moments(z[kept], torch.nn.functional.one_hot(groups[kept], K).to(z))
-    size, jobs = 1 + left.shape[1] + right.shape[1], min(1 + len(groups) // 2048, 16)
+    size, jobs = 1 + len(origin), min(1 + len(groups) // 2048, 16)
     sums = native.empty(jobs, K, size, size)
-    samples = {"left": left.contiguous(), "right": right.contiguous(), "groups": groups}
-    native.run("moments", "", **samples, sums=sums)
+    arrays = {"left": left, "right": right, "groups": groups, "origin": origin}
+    native.run("moments", "", **{k: v.contiguous() for k, v in arrays.items()}, sums=sums)
     return sums.sum(0)
 
 
@@ -67,9 +79,9 @@ def log_densities(bank: Affine, z: Tensor) -> Tensor:
     return result
 
 
-def expected_log_density(bank: Affine, moments: Tensor) -> Tensor:
+def expected_log_density(maps: Affine, moments: Tensor) -> Tensor:
     """``(K,)``: the summed log-density of the samples behind ``moments``."""
-    return (_quadratic_form(bank) * moments).sum((-2, -1))
+    return (_quadratic_form(maps) * moments).sum((-2, -1))
 
 
 def fit(moments: Tensor, inputs: int, floor: float = 0.0) -> Affine:
@@ -85,35 +97,47 @@ def fit(moments: Tensor, inputs: int, floor: float = 0.0) -> Affine:
     return Affine(weights[..., 1:], weights[..., 0], floored(residual, floor))
 
 
-def refit(bank: Affine, moments: Tensor, floors: Tensor, *, matrix: bool, offset: bool) -> Affine:
-    """Like `fit`, but changing the ``matrix`` and the ``offset`` only if told to.
+def refit(maps: Affine, moments: Tensor, origin: Tensor, *, matrix: bool, offset: bool) -> Affine:
+    """Like `fit` for moments about an ``origin (D,)``, changing only what it is told to.
 
-    It needs no prior: whatever the moments leave open keeps its value in ``bank``. The noise does
-    not sink below the diagonal matrix of ``floors (outputs,)``.
+    It regresses the present errors on the inputs, so it needs no prior: whatever the moments leave
+    open keeps its value in ``maps``.
     """
-    outputs, inputs = bank.matrix.shape[-2:]
-    leading, count = moments.shape[:-2], moments[..., :1, :1]
-    bank = Affine(
-        bank.matrix.expand(*leading, -1, -1), bank.offset.expand(*leading, -1), bank.noise
-    )
-    residual, free = _residual(bank), slice(1 - offset, 1 + inputs * matrix)
-    if free.start < free.stop:
-        gram, cross = moments[..., free, free], moments[..., free, :] @ residual.mT
-        residual[..., free] -= solve_semidefinite(gram, cross).mT
-    noise = symmetrize(residual @ moments @ residual.mT) / count.clamp(min=1e-300)
-    if torch.linalg.cholesky_ex(noise - floors.diag()).info.any() and floors.all():
-        scale = floors.sqrt() * floors.sqrt()[:, None]
-        # Were the old noise out of bounds, the step could lower the likelihood.
-        least = torch.linalg.eigvalsh(bank.noise / scale)[..., :1].clamp(0, 1)
-        noise = floored(noise / scale, least) * scale
-    noise = torch.where(count > 0, noise, bank.noise)
-    return Affine(-residual[..., 1:-outputs], -residual[..., 0], noise)
+    (A, b, noise), count = maps, moments[..., :1, :1]
+    leading, inputs = moments.shape[:-2], A.shape[-1]
+    A, b, centre = A.expand(*leading, -1, -1), b.expand(*leading, -1), origin[:inputs]
+    residual = _residual(Affine(A, b + matvec(A, centre) - origin[inputs:], noise))
+    if matrix or offset:
+        # The free directions, as rows that act on (1, inputs - centre).
+        free = eye_like(moments)[1 - offset : 1 + inputs * matrix, : 1 + inputs]
+        free = free if offset else _through_zero(moments, centre)
+        rows = free @ moments[..., : 1 + inputs, :]
+        change = solve_semidefinite(rows[..., : 1 + inputs] @ free.T, rows @ residual.mT).mT @ free
+        residual[..., : 1 + inputs] -= change
+        A, b = A + change[..., 1:], b + offset * (change[..., 0] - change[..., 1:] @ centre)
+    scatter = symmetrize(residual @ moments @ residual.mT) / count.clamp(min=1e-300)
+    return Affine(A, b, torch.where(count > 0, scatter, noise))
 
 
-def variances(moments: Tensor, elements: slice) -> Tensor:
+def bounded(noise: Tensor, before: Tensor, floors: Tensor) -> tuple[Tensor, bool]:
+    """``noise (..., n, n)``, kept above the diagonal ``floors (n,)``, and whether that raised it.
+
+    If the noise ``before`` was below them, it is the bound: else the likelihood could fall.
+    """
+    if not (torch.linalg.cholesky_ex(noise - floors.diag()).info.any() and floors.all()):
+        return noise, False
+    scale = floors.sqrt() * floors.sqrt()[:, None]
+    least = torch.linalg.eigvalsh(before / scale)[..., :1].clamp(0, 1)
+    # A noise that starts singular stays so by itself, whatever rounding makes of its zeros.
+    raised = (torch.linalg.eigvalsh(noise / scale) < 0.99 * least) & (least > 1e-6)
+    return floored(noise / scale, least) * scale, bool(raised.any())
+
+
+def variances(moments: Tensor, origin: Tensor, elements: slice) -> Tensor:
     """The variances of some ``elements`` of ``z``. A constant one gets a scale too."""
     means, squares = (row[1:][elements] / moments[0, 0] for row in (moments[0], moments.diagonal()))
-    spread = torch.maximum(squares - means.square(), 1e-4 * squares)
+    spread, sizes = torch.maximum(squares - means.square(), 1e-4 * squares), origin[elements] ** 2
+    spread = torch.where(spread > 1e-26 * sizes, spread, 1e-4 * sizes)
     return torch.where(spread > 0, spread, float(spread.nan_to_num().max()) or 1)
 
 
@@ -146,19 +170,36 @@ def pooled_moments(moments: Tensor, frames: float) -> Tensor:
     return max(frames, 1e-2) * (means.mT * means + symmetrize(within))
 
 
-def _quadratic_form(bank: Affine) -> Tensor:
+def _through_zero(moments: Tensor, centre: Tensor) -> Tensor:
+    """``(a, 1 + a)``: rows that take ``(1, inputs - centre)`` to a basis of the raw inputs.
+
+    Far from zero, raw inputs are all nearly the same constant. So the farthest keeps its centre,
+    and a multiple of it is taken from each of the others, to leave them none.
+    """
+    a = len(centre)
+    squares = moments.diagonal(dim1=-2, dim2=-1)[..., 1 : 1 + a].reshape(-1, a).sum(0)
+    raw = torch.cat([centre[:, None], eye_like(centre)], 1)
+    far = int((centre.square() / squares).nan_to_num(0).argmax())
+    if centre[far] == 0:
+        return raw
+    rows = raw - (centre / centre[far])[:, None] * raw[far]
+    rows[:, 0], rows[far] = 0, raw[far]
+    return rows
+
+
+def _quadratic_form(maps: Affine) -> Tensor:
     """The matrices ``A (K, D + 1, D + 1)`` for which the log-density is ``(1, z)' A (1, z)``."""
-    L = torch.linalg.cholesky(bank.noise)
-    white = torch.linalg.solve_triangular(L, _residual(bank), upper=False)
+    L = torch.linalg.cholesky(maps.noise)
+    white = torch.linalg.solve_triangular(L, _residual(maps), upper=False)
     form = -0.5 * white.mT @ white
     form[..., 0, 0] -= (L.diagonal(dim1=-2, dim2=-1).log() + LOG_TWO_PI / 2).sum(-1)
     return form
 
 
-def _residual(bank: Affine) -> Tensor:
+def _residual(maps: Affine) -> Tensor:
     """The matrices ``(K, outputs, D + 1)`` that take ``(1, z)`` to the regression's error."""
-    identity = torch.diag_embed(torch.ones_like(bank.offset))
-    return torch.cat([-bank.offset[..., None], -bank.matrix, identity], -1)
+    identity = torch.diag_embed(torch.ones_like(maps.offset))
+    return torch.cat([-maps.offset[..., None], -maps.matrix, identity], -1)
 
 
 def _triangle(size: int, like: Tensor) -> tuple[Tensor, ...]:

@@ -6,7 +6,9 @@ import pytest
 import torch
 
 import hybrid_ssm as hs
+from hybrid_ssm.inference.arguments import Frames
 from hybrid_ssm.learning import lds
+from hybrid_ssm.learning.expectations import origins_of
 from hybrid_ssm.learning.lds_start import guess
 from tests.inference.oracle import (
     RANKS,
@@ -23,6 +25,12 @@ from tests.inference.oracle import (
 
 def step(model, y, lengths=None, **options):
     return hs.fit_linear(model, y, lengths, iterations=1, **options).model
+
+
+def expect(model, y, lengths=None, **options):
+    """Statistics that add up over batches."""
+    origins = options.pop("origins", origins_of(model))
+    return lds.expect(model, Frames.read(y, lengths), origins=origins, **options)
 
 
 def never_falls(log_likelihoods, slack=1e-9):
@@ -67,9 +75,12 @@ def test_statistics_with_missing_channels_are_those_of_the_dense_gaussian():
     terms = {
         "start": {0: states[0]},
         "dynamics": {t: np.r_[states[t - 1], states[t]] for t in range(1, 7)},
-        "sensor": {t: np.r_[states[t], channels[t]] for t in range(7) if not y[t].isnan().all()},
+        "observation": {
+            t: np.r_[states[t], channels[t]] for t in range(7) if not y[t].isnan().all()
+        },
     }
-    statistics = lds.expect(bank, y[None], regimes=regimes)
+    zeros = {part: 0 * origin for part, origin in origins_of(bank).items()}
+    statistics = expect(bank, y[None], regimes=regimes, origins=zeros)
     close(statistics["log_likelihood"], log_likelihood)
     for part, indices in terms.items():
         expected = np.zeros(statistics[part].shape)
@@ -81,16 +92,17 @@ def test_statistics_with_missing_channels_are_those_of_the_dense_gaussian():
 @pytest.mark.parametrize("fill", [0, torch.nan, 1e30])
 def test_padding_changes_no_statistic(fill):
     model, y, lengths = random_model(), with_gaps(randn(4, 50, 2), 0.1), [1, 2, 7, 50]
-    singles = [lds.expect(model, y[b : b + 1, :length]) for b, length in enumerate(lengths)]
+    singles = [expect(model, y[b : b + 1, :length]) for b, length in enumerate(lengths)]
     y[torch.arange(50) >= torch.tensor(lengths)[:, None]] = fill
-    for name, value in lds.expect(model, y, lengths).items():
-        close(value, sum(each[name] for each in singles))
+    for name, value in expect(model, y, lengths).items():
+        if name != "batches" and not name.endswith("origin"):
+            close(value, sum(each[name] for each in singles))
 
 
 @pytest.mark.parametrize("batches", [[[5, 0], [3], [1, 4, 2]], [[b] for b in range(6)]])
 def test_other_batches_give_the_same_parameters(batches):
     model, y = random_model(), randn(6, 60, 2)
-    parts = [lds.expect(model, y[batch]) for batch in batches]
+    parts = [expect(model, y[batch]) for batch in batches]
     total = {name: sum(part[name] for part in parts) for name in parts[0]}
     agree(lds.maximise(model, total), step(model, y))
 
@@ -152,7 +164,7 @@ def test_a_hidden_system_is_recovered_up_to_its_basis(n, m):
     assert errors[0] < 0.03 < errors[1]
 
 
-def test_regimes_are_recovered_under_a_shared_sensor():
+def test_regimes_are_recovered_under_a_shared_observation_model():
     truth = replace(random_model(2, 2, modes=(2,)), H=eye(2), d=torch.zeros(2), R=0.1 * eye(2))
     regimes = torch.randint(2, (40, 10)).repeat_interleave(10, 1)
     y = hs.sample(truth.along(regimes), 100, 40).observations
@@ -179,7 +191,8 @@ def test_degenerate_channels_stay_finite_at_any_scale(scale):
     y = hs.sample(random_model(), 40, 4).observations
     y[:, 20:] = 0
     y = scale * torch.cat([y, y[..., :1], 0 * y[..., :1], 0 * y[..., :1] + 5], 2)
-    fit = hs.fit_linear(guess(list(y), 3), y, iterations=50)
+    with pytest.warns(UserWarning, match="^R: the data ask for less noise"):
+        fit = hs.fit_linear(guess(list(y), 3), y, iterations=50)
     never_falls(fit.log_likelihoods, 1e-6)
     assert all(value.isfinite().all() for value in vars(fit.model).values())
     for cov in (fit.model.Q, fit.model.R, fit.model.P0):

@@ -10,7 +10,9 @@ from tests.inference.oracle import close, covariance, randn
 def test_grouped_moments_are_sums_of_products(instruction_set, backend, N, a, b):
     z, groups = randn(N, 1 + a + b), torch.randint(-1, 3, (N,))
     z[:, 0], z[groups < 0] = 1, torch.nan
-    actual = regression.grouped_moments(z[:, 1 : 1 + a], z[:, 1 + a :], groups, 4, backend)
+    origin = randn(a + b)
+    left, right = (z[:, 1:] + origin).split([a, b], 1)
+    actual = regression.grouped_moments(left, right, groups, 4, origin, backend)
     close(actual, torch.stack([z[groups == k].T @ z[groups == k] for k in range(4)]))
 
 

@@ -1,4 +1,4 @@
-"""The forward-backward and Viterbi passes of a hidden Markov model."""
+"""The forward-backward and Viterbi passes of a hidden Markov model (Rabiner 1989)."""
 
 from typing import Any, NamedTuple
 
@@ -40,7 +40,8 @@ def forward_backward(
     """The probabilities of the states and of the transitions, given whole sequences.
 
     Args:
-        log_emissions: ``(B, T, K)``, the log-density of each frame in each state.
+        log_emissions: ``(B, T, K)``, the log-density of each frame in each state. For one
+            sequence ``(T, K)``, the results have no ``B``.
         transition: ``(K, K)`` with an optional leading ``(B,)`` or ``(B, T)``; ``[i, j]`` is the
             weight of state ``j`` after state ``i``. Rows need not sum to one.
         initial: ``(K,)`` or ``(B, K)``, the weight of starting in each state.
@@ -53,20 +54,21 @@ def forward_backward(
     if native.chosen(backend, *p.values()):
         result = ChainPosterior(native.zeros(B, T, K), native.zeros(B, K, K), native.zeros(B))
         native.run("forward_backward", _FAILURE, lengths=frames.lengths, **p, **result._asdict())
-        return ChainPosterior(*(value.to(frames.values.dtype) for value in result))
+        return ChainPosterior(*(frames.returned(each.to(frames.values.dtype)) for each in result))
 
     emissions, transitions, valid = _per_frame(frames, p)
     alphas, totals = [logarithms.log(p["initial"])], []
     for t in range(T):
-        reach = alphas[-1]
+        predicted = alphas[-1]
         if t > 0:
-            reach = (reach[:, :, None] + logarithms.log(transitions[t])).logsumexp(1)
-        alpha, total = logarithms.normalise(reach + emissions[t])
+            predicted = (predicted[:, :, None] + logarithms.log(transitions[t])).logsumexp(1)
+        alpha, total = logarithms.normalise(predicted + emissions[t])
         alphas.append(torch.where(valid[t], alpha, alphas[-1]))
         totals.append(total)
     log_likelihood = frames.total(torch.stack(totals, 1), _FAILURE)
 
-    # Going back, each state's probability is shared among the states that could have led to it.
+    # Going back, each state's probability is shared among the states that could have led to it:
+    # P(i, j | all) = P(j | all) alpha[i] A[i, j] / sum_k alpha[k] A[k, j], so no beta is needed.
     probs, counts = [alphas[-1].exp()], torch.zeros_like(transitions[0])
     for t in reversed(range(1, T)):
         origins = (alphas[t][:, :, None] + logarithms.log(transitions[t])).softmax(1)
@@ -74,7 +76,7 @@ def forward_backward(
         probs.append(torch.where(valid[t], pairs.sum(2), probs[-1]))
         counts = counts + pairs
     trimmed = frames.trim(torch.stack(probs[::-1], 1))
-    return ChainPosterior(trimmed, counts.to(trimmed.dtype), log_likelihood)
+    return ChainPosterior(*map(frames.returned, (trimmed, counts.to(trimmed), log_likelihood)))
 
 
 def viterbi(
@@ -92,24 +94,26 @@ def viterbi(
     if native.chosen(backend, *p.values()):
         best = BestPath(native.zeros(B, T, dtype=torch.int64), native.zeros(B))
         native.run("viterbi", _FAILURE, lengths=frames.lengths, **p, **best._asdict())
-        return BestPath(best.path, best.log_likelihood.to(frames.values.dtype))
+        log_likelihood = best.log_likelihood.to(frames.values.dtype)
+        return BestPath(frames.returned(best.path), frames.returned(log_likelihood))
 
     emissions, transitions, valid = _per_frame(frames, p)
     score, origins, tops = logarithms.log(p["initial"]), [], []
     for t in range(T):
-        reach = score
+        predicted = score
         if t > 0:
-            reach, origin = (score[:, :, None] + logarithms.log(transitions[t])).max(1)
+            predicted, origin = (score[:, :, None] + logarithms.log(transitions[t])).max(1)
             origins.append(origin)
-        top = (reach + emissions[t]).amax(1, keepdim=True)
-        score = torch.where(valid[t], reach + emissions[t] - top, score)
+        top = (predicted + emissions[t]).amax(1, keepdim=True)
+        score = torch.where(valid[t], predicted + emissions[t] - top, score)
         tops.append(top.masked_fill(logarithms.impossible(top), torch.nan))
     log_likelihood = frames.total(torch.cat(tops, 1), _FAILURE)
 
     path = [score.argmax(1, keepdim=True)]
     for t in reversed(range(1, T)):
         path.append(torch.where(valid[t], origins[t - 1].gather(1, path[-1]), path[-1]))
-    return BestPath(torch.cat(path[::-1], 1) * frames.valid, log_likelihood)
+    states = torch.cat(path[::-1], 1) * frames.valid
+    return BestPath(frames.returned(states), frames.returned(log_likelihood))
 
 
 def _read(

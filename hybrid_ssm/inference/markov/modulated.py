@@ -20,7 +20,7 @@ from torch import Tensor
 
 from hybrid_ssm import native
 from hybrid_ssm.errors import InputError
-from hybrid_ssm.inference.arguments import Frames, as_tensor, check
+from hybrid_ssm.inference.arguments import Frames, as_tensor, check, widened
 from hybrid_ssm.inference.gaussian import matvec, occurs
 from hybrid_ssm.inference.markov.noisy_chain import (
     NoisyChain,
@@ -89,7 +89,7 @@ def modulated_filter(
     Args:
         model: the system.
         y: ``(B, T)``, the received levels; NaN marks one that was lost.
-        u: ``(B, T, m)``, the input.
+        u: ``(B, T, m)``, the input. With one stream, ``y (T,)``, it and the result have no ``B``.
         lengths: ``(B,)``, the frames in each sequence. What follows them is ignored.
         full_state: if false, keep only the state's first element, as ``(B, T, 1)``.
         backend: ``"torch"`` or ``"native"``; by default native wherever it can serve, which is
@@ -149,13 +149,13 @@ def fixed_point_smoother(
     require(inside, "frame", "the index of a frame that every sequence has", frame)
     (B, T), (K, n, _) = p["y"].shape, model.C.shape
     if _native_serves(backend, p):
-        return _native(frames, p, native.zeros(B, T, n), point=frame)[:, frame:]
+        return _native(frames, p, native.zeros(B, T, n), point=frame)[..., frame:, :]
 
     q, means = p["u"].new_zeros(B, K, n), []
     for t, (probs, weights) in enumerate(forward_steps(p)):
         q = _advance(q, probs, weights, p, t) if t <= frame else _hold(q, weights, p)
         means.append(q.sum(1))
-    return _finish(frames, torch.stack(means, 1))[:, frame:]
+    return _finish(frames, torch.stack(means, 1))[..., frame:, :]
 
 
 def plug_in(
@@ -172,7 +172,7 @@ def plug_in(
     Arguments and result as for `modulated_filter`.
     """
     expect_model("model", model, MarkovModulated)
-    y, K = as_tensor("y", y), len(model.C)
+    y, K = widened(as_tensor("y", y)), len(model.C)
     modes = likeliest_modes(model.chain, y, lengths, backend=backend).to(y)
     # Modes that are taken for certain are those of a clean channel.
     anyhow = y.new_full((K, K), 1 / K)
@@ -195,9 +195,11 @@ def _read(model: MarkovModulated, y: Any, u: Any, lengths: Any) -> tuple[Frames,
     expect_model("model", model, MarkovModulated)
     frames, u = read_stream(y, lengths), as_tensor("u", u)
     p = model.chain.prepared(frames)
-    if u.shape != (shape := (*p["y"].shape, model.D.shape[2])):
-        raise InputError(f"u: expected the shape {shape}, got {tuple(u.shape)}")
-    u = u.to(p["y"]).contiguous()
+    shape = (*p["y"].shape, model.D.shape[2])
+    expected = shape[frames.single :]
+    if u.shape != expected and (*u.shape, 1) != expected:
+        raise InputError(f"u: expected the shape {expected}, got {tuple(u.shape)}")
+    u = u.reshape(shape).to(p["y"]).contiguous()
     u = torch.where(frames.valid[..., None], u, 0) if frames.ragged else u
     check("u", u.detach(), "finite")
     return frames, p | {"u": u, "C": model.C.to(u).contiguous(), "D": model.D.to(u).contiguous()}
@@ -205,7 +207,7 @@ def _read(model: MarkovModulated, y: Any, u: Any, lengths: Any) -> tuple[Frames,
 
 def _finish(frames: Frames, means: Tensor) -> Tensor:
     frames.total(means.sum(2), _FAILURE)
-    return frames.trim(means)
+    return frames.returned(frames.trim(means))
 
 
 def _shift(like: Tensor) -> Tensor:
@@ -224,4 +226,4 @@ def _native(
 ) -> Tensor:
     settings = {"lag": lag, "point": means.shape[1] + lag if point is None else point}
     native.run("modulated", _FAILURE, lengths=frames.lengths, means=means, **settings, **p)
-    return means.to(frames.values.dtype)
+    return frames.returned(means.to(frames.values.dtype))

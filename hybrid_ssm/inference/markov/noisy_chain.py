@@ -20,6 +20,7 @@ IMPOSSIBLE = "no mode that the chain can reach explains it"
 def parameter(name: str, value: Any, *shape: int) -> Tensor:
     """``value`` as a finite tensor of exactly this shape."""
     value = as_tensor(name, value)
+    value = value.reshape(shape) if value.ndim == 0 and set(shape) == {1} else value
     if value.shape != shape:
         raise InputError(f"{name}: expected the shape {shape}, got {tuple(value.shape)}")
     check(name, value.detach(), "finite")
@@ -64,10 +65,11 @@ class NoisyChain:
 
 
 def read_stream(y: Any, lengths: Any) -> Frames:
-    """Check received levels ``(B, T)``, in which NaN marks one that was lost."""
+    """Check received levels ``(B, T)``, or one stream ``(T,)``. NaN marks one that was lost."""
     y = as_tensor("y", y)
-    if y.ndim != 2 or 0 in y.shape:
-        raise InputError(f"y: expected the shape (batch, frames), got {tuple(y.shape)}")
+    if y.ndim not in (1, 2) or 0 in y.shape:
+        expected = "(batch, frames) or (frames,)"
+        raise InputError(f"y: expected the shape {expected}, got {tuple(y.shape)}")
     return Frames.read(y[..., None], lengths, 1)
 
 
@@ -106,10 +108,10 @@ def chain_filter(
     if native.chosen(backend, *p.values()):
         probs = native.zeros(*p["y"].shape, len(chain.levels))
         native.run("chain_filter", IMPOSSIBLE, lengths=frames.lengths, probs=probs, **p)
-        return probs.to(frames.values.dtype)
+        return frames.returned(probs.to(frames.values.dtype))
     probs = torch.stack([probs for probs, _ in forward_steps(p)], 1)
     frames.total(probs.sum(2), IMPOSSIBLE)
-    return frames.trim(probs)
+    return frames.returned(frames.trim(probs))
 
 
 def likeliest_modes(
@@ -119,7 +121,7 @@ def likeliest_modes(
     frames = read_stream(y, lengths)
     p = chain.prepared(frames)
     if not native.chosen(backend, *p.values()):
-        return chain_filter(chain, y, lengths, backend="torch").argmax(2)
+        return chain_filter(chain, y, lengths, backend="torch").argmax(-1)
     modes = native.zeros(*p["y"].shape, dtype=torch.int64)
     native.run("chain_filter", IMPOSSIBLE, lengths=frames.lengths, likeliest=modes, **p)
-    return modes
+    return frames.returned(modes)

@@ -15,6 +15,7 @@ from hybrid_ssm.inference.arguments import Frames
 from hybrid_ssm.inference.innovations import Diagnostics
 from hybrid_ssm.inference.models import LinearGaussian, expect_model, shaped
 from hybrid_ssm.inference.posterior import Mixture, Posterior
+from hybrid_ssm.inference.precision import refuse_vague
 from hybrid_ssm.inference.switching.model import Switching
 from hybrid_ssm.inference.switching.recursion import FAILURE, Options, recurse
 from hybrid_ssm.settings import require
@@ -139,6 +140,7 @@ def _checked(method: str) -> str:
 
 def _native(model: Switching, frames: Frames, log_weights: Tensor, options: Options) -> Posterior:
     p, diagnostics = model.expanded(frames), options.diagnostics
+    refuse_vague(p["P0"], *(p[name][:, 0] for name in "QHR"))
     B, T, K, n = p["u"].shape
     outputs = {"means": native.zeros(B, T, n), "mode_probs": native.zeros(B, T, K)}
     outputs |= {"log_likelihood": native.zeros(B)} | diagnostics.outputs(frames)

@@ -11,9 +11,9 @@ from hybrid_ssm.inference.arguments import Frames
 from hybrid_ssm.inference.gaussian import Affine, Gaussian, choose, occurs
 from hybrid_ssm.inference.innovations import NO_DIAGNOSTICS, Diagnostics
 from hybrid_ssm.inference.models import LinearGaussian
-from hybrid_ssm.inference.nonlinear.extended import first_order
-from hybrid_ssm.inference.nonlinear.model import Map
+from hybrid_ssm.inference.nonlinear.maps import Map, first_order
 from hybrid_ssm.inference.posterior import Mixture, Posterior
+from hybrid_ssm.inference.precision import refuse_vague
 from hybrid_ssm.inference.recursion import SINGULAR, gather
 from hybrid_ssm.inference.switching import mixture, two_filter
 from hybrid_ssm.inference.switching.model import Switching
@@ -88,6 +88,8 @@ def _filter(
         predicted = predicted._replace(log_probs=log_probs)
         observation = _linearised(h[t], predicted, valid[t], t)
         observation = h[t].facing(observation, predicted.mean, y[:, None])
+        if t == 0:
+            refuse_vague(prior.cov, f[0].noise, observation.matrix, observation.noise)
         if options.diagnostics:
             innovation, outside = mixture.diagnose(predicted, y, observation, options.diagnostics)
             innovations.append(innovation)

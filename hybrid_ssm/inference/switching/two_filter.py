@@ -1,7 +1,7 @@
 """One step of the two-filter smoother for switching models.
 
 As in Helmick, Blair and Hoffman (1995), a second filter runs backward with the likelihood of the
-later frames for each mode, and meets the forward one in every pair of modes. Here that likelihood
+later frames for each mode, and joins the forward one in every pair of modes. Here that likelihood
 is kept as a pseudo-observation of the state, of ``n`` channels, whose value is zero::
 
     0 = C x + c + N(0, V)
@@ -162,17 +162,24 @@ def _merge(prior: Gaussian, updates: Whitened, weights: Tensor) -> tuple[Gaussia
     weighted = gaps * weights[:, :, None]
     smoothed = Gaussian(m + move, symmetrize(P - M + weighted @ gaps.mT))
 
-    G = torch.linalg.cholesky_ex(M + _rounding(M)).L
+    G, failed = torch.linalg.cholesky_ex(M + _ridge(M, weights @ W.square().sum(-2)))
+    G = G.masked_fill(failed[..., None, None] != 0, math.nan)
     C, S = solve(mean(A.mT @ W)), eye_like(M) + solve(weighted) @ solve(gaps).mT
     c = -matvec(C, m) - (S @ solve(move[..., None]))[..., 0]
-    return smoothed, Affine(C, c, symmetrize(S - C @ P @ C.mT) + _rounding(S))
+    return smoothed, Affine(C, c, symmetrize(S - C @ P @ C.mT) + _rounding(S).diag_embed())
+
+
+def _ridge(M: Tensor, information: Tensor) -> Tensor:
+    """A diagonal that makes ``M`` definite, and leaves ``C`` no row where ``M`` is only rounding.
+
+    That is wherever the future says nothing, and in an element of the state that is known exactly.
+    The latter is told by the ``information (..., n)`` on it, the diagonal of ``<W' W>``.
+    """
+    limits = torch.finfo(M.dtype)
+    unresolved = limits.eps**1.5 / information.detach().clamp(min=limits.tiny**0.5)
+    return (4 * _rounding(M) + unresolved).diag_embed()
 
 
 def _rounding(A: Tensor) -> Tensor:
-    """A diagonal as large as the rounding errors of ``A (..., n, n)``, to keep it definite.
-
-    ``M`` is singular wherever the future says nothing of some direction, and ``C`` is zero there.
-    """
-    diagonal, limits = A.diagonal(dim1=-2, dim2=-1).detach(), torch.finfo(A.dtype)
-    share = 16 * A.shape[-1] * limits.eps
-    return torch.where(diagonal > limits.tiny**0.5, share * diagonal, 1).diag_embed()
+    """``(..., n)``: about what rounding may take from the diagonal of ``A (..., n, n)``."""
+    return A.shape[-1] * torch.finfo(A.dtype).eps * A.diagonal(dim1=-2, dim2=-1).detach()

@@ -16,9 +16,11 @@ from hybrid_ssm.inference.linear.decomposition import block_sizes
 from hybrid_ssm.inference.linear.kalman import kalman_filter
 from hybrid_ssm.inference.models import SHAPES, LinearGaussian, shaped
 from hybrid_ssm.learning import lds
+from hybrid_ssm.learning.em import Statistics
+from hybrid_ssm.learning.expectations import PARTS, origins_of
 from hybrid_ssm.learning.lds_start import guess
 from hybrid_ssm.settings import require
-from hybrid_ssm.training.em import EMSystem, Statistics
+from hybrid_ssm.training.em import EMSystem
 from hybrid_ssm.training.system import Batch
 
 if TYPE_CHECKING:
@@ -34,7 +36,7 @@ class LDS(EMSystem):
         states: the size of the state; by default that of the data's states, or of its channels.
         start: starting values by name, as in ``{H: [[1, 0]]}``. The others come from the data.
         frozen: the parameters that keep their starting values, of F, u, Q, H, d, R, m0 and P0.
-        shared: the parts that are the same in every regime, of start, dynamics and sensor.
+        shared: the parts that are the same in every regime, of start, dynamics and observation.
         blocks: ``[states, channels]`` for each block, to learn through the decomposition filter.
         floor: the least variance of a noise, as a share of the variance of what it is added to.
         patience: stop when the validation likelihood has not risen for this many epochs, and go
@@ -61,9 +63,12 @@ class LDS(EMSystem):
         require(0 <= floor < 1, "floor", "a share from 0 to below 1", floor)
         lds.check_names("start", start or {}, SHAPES)
         lds.check_names("frozen", frozen, SHAPES)
-        lds.check_names("shared", shared, lds.PARTS)
+        if not isinstance(shared, str):
+            shared = ["observation" if part == "sensor" else part for part in shared]  # an alias
+        lds.check_names("shared", shared, PARTS)
         self.states, self.start, self.frozen, self.shared = states, start or {}, frozen, shared
         self.blocks, self.floor, self.exact = blocks, floor, blocks is None
+        self.held: set[str] = set()  # the noises that the last M-step left at the floor
 
     @property
     def model(self) -> LinearGaussian:
@@ -77,10 +82,10 @@ class LDS(EMSystem):
         if self.blocks is not None:
             require(not observed, "blocks", "none, since the states are observed", self.blocks)
             block_sizes(self.blocks, sizes["n"], m)
-        if K and set(self.shared) == set(lds.PARTS):
+        if K and set(self.shared) == set(PARTS):
             raise InputError("shared: at least one part has to change with the data's regimes")
         self.linear = nn.Module()
-        for part, names in lds.PARTS.items():
+        for part, names in PARTS.items():
             leading = [K] if K and part not in self.shared else []
             for name in filter(None, names):
                 own = [sizes[letter] for letter in SHAPES[name]]
@@ -109,16 +114,18 @@ class LDS(EMSystem):
             model = LinearGaussian(**given)
         else:
             states = [run["states"][0] for run in sample if "states" in run]
-            model = guess([run["features"][0] for run in sample], n, states)
+            model = guess([run["features"][0] for run in sample], n, states, self.start)
         self._assign(LinearGaussian(**vars(model) | self.start))
 
     def expect(self, batch: Batch) -> Statistics:
         known = batch.get("states"), batch.get("regimes")
         with naming(_runs(batch)):
-            return lds.expect(self.model, batch["features"], batch["lengths"], *known, self.blocks)
+            frames = Frames.read(batch["features"].double(), batch["lengths"])
+            origins = origins_of(self.model)
+            return lds.expect(self.model, frames, *known, self.blocks, origins=origins)
 
     def maximise(self, statistics: Statistics) -> None:
-        self._assign(lds.maximise(self.model, statistics, self.frozen, self.floor))
+        self._assign(lds.maximise(self.model, statistics, self.frozen, self.floor, self.held))
 
     def make_metric(self) -> Averages:
         return Averages("nll", "squares", "values", *["true_nll"] * ("truth" in self.description))
@@ -151,6 +158,7 @@ class LDS(EMSystem):
         return {"predictions": figure}
 
     def on_train_end(self) -> None:
+        lds.warn_of_floor(self.held, self.floor)
         if self.model.F.ndim == 2 and len(self.model.F) <= 8:
             models = {"learned": self.model.F.numpy(force=True)}
             models |= {"true": truth["F"]} if (truth := self.description.get("truth")) else {}

@@ -152,7 +152,7 @@ def test_an_unstable_mode_is_an_error_that_names_the_frame(backend):
 @pytest.mark.parametrize(
     ("name", "call"),
     [
-        ("y", lambda model, y, u: modulated_filter(model, y[0], u)),
+        ("y", lambda model, y, u: modulated_filter(model, y[None], u)),
         ("y", lambda model, y, u: modulated_filter(model, y + np.inf, u)),
         ("u", lambda model, y, u: modulated_filter(model, y, u[:, 1:])),
         ("u", lambda model, y, u: modulated_filter(model, y, u * np.nan)),

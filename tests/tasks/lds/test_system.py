@@ -3,10 +3,12 @@ import json
 import numpy as np
 import pytest
 import torch
+from statsmodels.datasets import nile
 
 import hybrid_ssm as hs
 from hybrid_ssm.data.series.datamodule import SeriesDataModule
 from hybrid_ssm.data.series.simulation import GUESS, TRUTH, LinearSimulation
+from hybrid_ssm.learning.lds_start import guess
 from hybrid_ssm.tasks.lds.system import LDS
 from hybrid_ssm.training.system import System
 from tests.inference.oracle import agree, close, random_model
@@ -98,3 +100,31 @@ def test_tables_with_regimes_a_shared_sensor_and_a_known_start(
 def test_bad_settings_are_named(settings, message):
     with pytest.raises(hs.InputError, match=message):
         LDS(**settings).prepare_for(SeriesDataModule())
+
+
+@pytest.mark.parametrize("offset", [0, 1e8])
+def test_the_niles_noises_are_found_from_a_given_structure(train, no_figures, tmp_path, offset):
+    flow = nile.load().data["volume"].to_numpy() + offset
+    np.savetxt(tmp_path / "nile.csv", flow, header="flow", comments="")
+    system, _ = train(
+        f"--data.root={tmp_path / 'nile.csv'}",
+        "--model.start={F: [[1]], u: [0], H: [[1]], d: [0]}",
+        "--model.frozen=[F, u, H, d, m0, P0]",
+        "--trainer.max_epochs=100",
+    )
+    # Durbin and Koopman's estimates, which are for a diffuse start.
+    assert system.model.R.item() == pytest.approx(15099, rel=0.02)
+    assert system.model.Q.item() == pytest.approx(1469.1, rel=0.06)
+
+
+def test_a_given_structure_sets_the_basis_of_the_rest_of_the_start():
+    truth = hs.LinearGaussian(
+        [[1, 1], [0, 1]], 0.1 * np.eye(2), [[50, 0]], 900, [700, 3], np.eye(2)
+    )
+    y = hs.sample(truth, 100, 5).observations
+    for given in ({"H": truth.H}, {"H": truth.H, "F": truth.F}):
+        start = guess(list(y), 2, given=given)
+        gaps = hs.kalman_smoother(start, y).means[..., :1] - y / 50
+        assert gaps.square().mean().sqrt() < 10 and start.d.abs() < 1
+        fit = hs.fit_linear(start, y, frozen=[*given, "d"])
+        assert fit.log_likelihoods[-1] > hs.kalman_filter(truth, y).log_likelihood.sum()

@@ -40,13 +40,18 @@ struct Whitened {
 // A mixture of updates of one prior, and the one pseudo-observation that stands for it.
 class Merger {
     const Index n;
-    Matrix<V> M{n, n}, B{n, n}, move{n}, S{n, n}, CP{n, n}, scaled{n, n}, all_gaps;
+    Matrix<V> M{n, n}, B{n, n}, move{n}, information{n}, S{n, n}, CP{n, n}, scaled{n, n}, all_gaps;
     View<V> gaps; // a column for each update: its move less the mean, times its weight's root
 
-    static void add_rounding(const View<V>& A, const View<V>& like) {
-        const double share = 16 * A.rows * std::numeric_limits<double>::epsilon();
-        for (Index i = 0; i < A.rows; ++i)
-            A(i, i) += like(i, i) > 1.5e-154 ? share * like(i, i) : splat<V>(1);
+    static constexpr double eps = std::numeric_limits<double>::epsilon();
+
+    // The diagonal of <W' W>, which tells an element that is known exactly from rounding.
+    void add_information(const View<V>& white, V weight) {
+        for (Index i = 0; i < n; ++i) {
+            V squares{};
+            for (Index k = 0; k < white.rows; ++k) squares += white(k, i) * white(k, i);
+            information[i] += weight * squares;
+        }
     }
 
 public:
@@ -56,17 +61,21 @@ public:
         symmetric_add(M, View<V>{}, only.A.t(), only.A);
         multiply(B, only.A.t(), only.W);
         copy(move, only.move);
+        std::fill_n(information.data, n, V{});
+        add_information(only.W, splat<V>(1));
         gaps.cols = 0;
     }
 
     // In each lane the weights sum to one. The updates have n channels.
     void take(const Whitened* updates, const V* weights, Index count) {
-        for (Matrix<V>* each : {&M, &B, &move}) std::fill_n(each->data, each->size(), V{});
+        for (Matrix<V>* each : {&M, &B, &move, &information})
+            std::fill_n(each->data, each->size(), V{});
         for (Index r = 0; r < count; ++r) {
             if (sum(weights[r]) == 0) continue;
             for (Index e = 0; e < n * n; ++e) scaled.data[e] = weights[r] * updates[r].A.data[e];
             tiles::product<V>(M, M, 1, scaled.t(), updates[r].A, true);
             multiply_add(B, B, scaled.t(), updates[r].W);
+            add_information(updates[r].W, weights[r]);
             for (Index i = 0; i < n; ++i) move[i] += weights[r] * updates[r].move[i];
         }
         mirror(M);
@@ -85,7 +94,10 @@ public:
 
     // This uses up the sums, so it comes last.
     void evidence(const Evidence& result, const Gaussian<V>& prior) {
-        add_rounding(M, M);
+        const double tiny = std::sqrt(std::numeric_limits<double>::min());
+        for (Index i = 0; i < n; ++i)
+            M(i, i) +=
+                4 * n * eps * M(i, i) + eps * std::sqrt(eps) / max(information[i], splat<V>(tiny));
         cholesky<V>(M, 0);
         solve_lower(result.C, M, B), solve_lower(move, M, move);
         for (Index i = 0; i < n; ++i)
@@ -96,7 +108,7 @@ public:
         for (Index i = 0; i < n; ++i) result.c[i] = -result.c[i];
         multiply(CP, result.C, prior.cov);
         symmetric_add(result.noise, S, CP, result.C.t(), -1);
-        add_rounding(result.noise, S);
+        for (Index i = 0; i < n; ++i) result.noise(i, i) += n * eps * S(i, i);
     }
 };
 

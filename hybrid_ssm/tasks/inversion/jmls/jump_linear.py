@@ -34,7 +34,7 @@ from hybrid_ssm.nn.bank import AffineBank
 from hybrid_ssm.tasks.inversion.jmls.kinematics import state_dynamics
 from hybrid_ssm.tasks.inversion.jmls.overall import OverallSystem, Pair
 
-# A "smoother" is the paper's, with Kim's backward pass. Along one path the IMM is the Kalman
+# A "smoother" has the paper's backward pass, which is Kim's. Along one path the IMM is the Kalman
 # filter and that pass is exact, so they serve the multiple-model method too.
 METHODS: dict[str, Callable[..., Posterior]] = {
     "imm-smoother": partial(imm_smoother, method="kim"),
@@ -43,6 +43,8 @@ METHODS: dict[str, Callable[..., Posterior]] = {
     "gpb2-filter": gpb2_filter,
     "mm-smoother": partial(imm_smoother, method="kim"),
     "mm-filter": imm_filter,
+    "imm-two-filter": imm_smoother,
+    "gpb2-two-filter": gpb2_smoother,
 }
 
 
@@ -77,7 +79,7 @@ class JumpLinear(nn.Module):
         self.alpha, self.acoustic_weight = alpha, acoustic_weight
         K, n, N, m = self.K, overall.n, overall.N, overall.m
         self.start, self.dynamics = AffineBank(K, N, 0), AffineBank(K, n, N)
-        self.sensor = AffineBank(K, m, N)
+        self.observation = AffineBank(K, m, N)
         # Each row's prior is worth one transition.
         shares = markov.probabilities(transitions.double())
         self.register_buffer("pseudo_counts", shares, persistent=False)
@@ -90,9 +92,11 @@ class JumpLinear(nn.Module):
 
     def start_from(self, sequences: list[Pair], modes: list[Tensor]) -> None:
         """Fit to pairs ``(s (T, N), y (T, m))`` whose frames are in ``modes (T,)``."""
-        K, (steps, views, whole) = self.K, self.overall.samples(sequences)
-        weights = nn.functional.one_hot(torch.cat([each[1:] for each in modes])[whole], K).to(views)
-        self.maximise(self._moments(steps, weights, views, weights) | markov.count_paths(modes, K))
+        K, (steps, frames, whole) = self.K, self.overall.samples(sequences)
+        weights = nn.functional.one_hot(torch.cat([each[1:] for each in modes])[whole], K).to(
+            frames
+        )
+        self.maximise(self._moments(steps, weights, frames, weights) | markov.count_paths(modes, K))
 
     def clusters(self, sequences: list[Pair], seed: int) -> list[Tensor]:
         """Modes for `start_from`, by k-means on states and features together."""
@@ -111,20 +115,20 @@ class JumpLinear(nn.Module):
         moved[:, 0] = False
         s = self.overall.states(x, y, lengths)
         steps = torch.cat([s.roll(1, 1), s[..., : self.overall.n]], 2)[moved]
-        views = torch.cat([s, y], 2)[seen]
+        frames = torch.cat([s, y], 2)[seen]
         emissions = x.new_zeros(*seen.shape, self.K)
         emissions[seen] = self.acoustic_weight * _scores(
-            self.sensor(), views, self.overall.view_blur
+            self.observation(), frames, self.overall.frame_covariance
         )
         if static:
             emissions[seen] += regression.log_densities(self.start(), s[seen])
         else:
-            emissions[moved] += _scores(self.dynamics(), steps, self.overall.step_blur)
-        chain = graph.posterior(emissions, lengths)
-        return self._moments(steps, chain.probs[moved], views, chain.probs[seen]) | {
-            "transitions": chain.counts.sum(0),
-            "firsts": chain.probs[:, 0].sum(0),
-            "log_likelihood": chain.log_likelihood.sum(),
+            emissions[moved] += _scores(self.dynamics(), steps, self.overall.step_covariance)
+        posterior = graph.posterior(emissions, lengths)
+        return self._moments(steps, posterior.probs[moved], frames, posterior.probs[seen]) | {
+            "transitions": posterior.counts.sum(0),
+            "firsts": posterior.probs[:, 0].sum(0),
+            "log_likelihood": posterior.log_likelihood.sum(),
             "frames": seen.sum().to(x),
         }
 
@@ -132,34 +136,34 @@ class JumpLinear(nn.Module):
         """Set the parameters to their posterior mode."""
         N, floor = self.overall.N, self.overall.floor
         dynamics = self._with_prior(statistics["dynamics"], self.overall.dynamics)
-        sensor = self._with_prior(statistics["sensor"], self.overall.sensor)
+        observation = self._with_prior(statistics["observation"], self.overall.observation)
         self.dynamics.assign(fit_dynamics(dynamics, N, self.alpha, floor))
-        self.sensor.assign(regression.fit(sensor, N, floor))
+        self.observation.assign(regression.fit(observation, N, floor))
         # Training takes the first state as given. In use it is drawn from its mode's states.
-        self.start.assign(regression.fit(sensor[:, : 1 + N, : 1 + N], 0, floor))
+        self.start.assign(regression.fit(observation[:, : 1 + N, : 1 + N], 0, floor))
         self.transition = markov.probabilities(statistics["transitions"], self.pseudo_counts)
         self.initial = markov.probabilities(statistics["firsts"], 1 / self.K)
 
     def log_prior(self) -> Tensor:
         """The log-density of the parameters under the priors that do not depend on the E-step."""
-        dynamics, sensor = (
+        dynamics, observation = (
             regression.expected_log_density(
-                bank, regression.pseudo_moments(each, self.prior_frames)
+                maps, regression.pseudo_moments(each, self.prior_frames)
             )
-            for bank, each in (
+            for maps, each in (
                 (self.dynamics(), self.overall.dynamics),
-                (self.sensor(), self.overall.sensor),
+                (self.observation(), self.overall.observation),
             )
         )
         chain = markov.log_prior(self.transition, self.pseudo_counts)
         chain += markov.log_prior(self.initial, 1 / self.K)
-        return dynamics.sum() + self.acoustic_weight * sensor.sum() + chain
+        return dynamics.sum() + self.acoustic_weight * observation.sum() + chain
 
     def acoustic_scores(self, y: Tensor) -> Tensor:
         """``(..., K)``: the weighted log-density of ``y (..., m)`` alone in each mode."""
-        marginal = predict(Gaussian(self.start.offset, self.start.noise), *self.sensor())
-        bank = Affine(self.sensor.matrix[..., :0], *marginal)
-        scores = regression.log_densities(bank, y.flatten(0, -2))
+        marginal = predict(Gaussian(self.start.offset, self.start.noise), *self.observation())
+        maps = Affine(self.observation.matrix[..., :0], *marginal)
+        scores = regression.log_densities(maps, y.flatten(0, -2))
         return self.acoustic_weight * scores.unflatten(0, y.shape[:-1])
 
     def infer(
@@ -176,10 +180,10 @@ class JumpLinear(nn.Module):
         With ``shortlist``, a frame may be only in that many states, those that fit its features
         best. That suits a graph in which any state may follow any other.
         """
-        (F, u, Q), (H, d, R) = state_dynamics(self.dynamics()), self.sensor()
+        (F, u, Q), (H, d, R) = state_dynamics(self.dynamics()), self.observation()
         # A Gaussian to the power w is the Gaussian with noise R / w, times |R|^((1 - w) / 2).
         w = self.acoustic_weight
-        gains = ((1 - w) / 2 * R.logdet())[graph.modes][:, None]
+        log_scales = ((1 - w) / 2 * R.logdet())[graph.modes][:, None]
         if method.startswith("mm-"):
             path = graph.best_states(self.acoustic_scores(y), lengths)
             possible = nn.functional.one_hot(path, graph.modes.shape[1]).bool()
@@ -188,20 +192,20 @@ class JumpLinear(nn.Module):
             if 0 < shortlist < graph.modes.shape[1]:
                 scores = graph.by_state(self.acoustic_scores(y))
                 possible &= scores >= scores.topk(shortlist).values[..., -1:]
-        bank = F, Q, H, R / w, self.start.offset, self.start.noise, u, d
-        modes = LinearGaussian(*(each[graph.modes] for each in bank))
+        maps = F, Q, H, R / w, self.start.offset, self.start.noise, u, d
+        modes = LinearGaussian(*(each[graph.modes] for each in maps))
         model = Switching(modes, graph.transition, graph.initial)
-        log_weights = torch.where(possible, gains, -torch.inf)
+        log_weights = torch.where(possible, log_scales, -torch.inf)
         return METHODS[method](
             model, y, lengths, log_weights=log_weights, prune=prune, full_covs=False
         )
 
-    def _moments(self, steps: Tensor, moves: Tensor, views: Tensor, probs: Tensor) -> Statistics:
-        """The expected moments of the steps and of the views, under each one's weights."""
-        dynamics, sensor = regression.moments(steps, moves), regression.moments(views, probs)
+    def _moments(self, steps: Tensor, moves: Tensor, frames: Tensor, probs: Tensor) -> Statistics:
+        """The expected moments of the steps and of the frames, under each one's weights."""
+        dynamics, observation = regression.moments(steps, moves), regression.moments(frames, probs)
         return {
-            "dynamics": dynamics + dynamics[:, :1, :1] * self.overall.step_blur,
-            "sensor": sensor + sensor[:, :1, :1] * self.overall.view_blur,
+            "dynamics": dynamics + dynamics[:, :1, :1] * self.overall.step_covariance,
+            "observation": observation + observation[:, :1, :1] * self.overall.frame_covariance,
         }
 
     def _with_prior(self, moments: Tensor, overall: Tensor) -> Tensor:
@@ -214,6 +218,10 @@ def fit_dynamics(moments: Tensor, inputs: int, alpha: float, floor: float) -> Af
 
     Their prior on ``(u, F)`` has zero mean and ``alpha`` times the data's precision, and that on
     ``Q`` as many degrees of freedom as the mode has frames. With ``alpha`` 0 there is neither.
+    For ``z = (1, s[t-1])``, ``n`` positions and sums over a mode's ``N`` expected frames::
+
+        (u, F) = sum x z' ((1 + alpha) sum z z')^-1
+        Q = (sum x x' - (u, F) sum z x' + I / N) / (2 N + 2 n + 2)
     """
     if alpha == 0:
         return regression.fit(moments, inputs, floor)
@@ -225,6 +233,9 @@ def fit_dynamics(moments: Tensor, inputs: int, alpha: float, floor: float) -> Af
     return Affine(F, u, regression.floored(scatter / (2 * count + 2 * n + 2), floor))
 
 
-def _scores(bank: Affine, z: Tensor, blur: Tensor) -> Tensor:
-    """``(N, K)``: the expected log-density of samples ``z (N, D)``, known up to ``blur``."""
-    return regression.log_densities(bank, z) + regression.expected_log_density(bank, blur)
+def _scores(maps: Affine, z: Tensor, covariance: Tensor) -> Tensor:
+    """``(N, K)``: the expected log-density of samples whose means are ``z (N, D)``.
+
+    The log-density is a quadratic form ``z' A z``, so its mean has ``tr(A covariance)`` added.
+    """
+    return regression.log_densities(maps, z) + regression.expected_log_density(maps, covariance)

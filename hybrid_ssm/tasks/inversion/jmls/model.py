@@ -1,6 +1,6 @@
 """An ensemble of jump Markov linear systems whose modes may follow each other in any order."""
 
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import torch
 from torch import Tensor, nn
@@ -19,7 +19,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Method = Literal[
-    "imm-smoother", "imm-filter", "gpb2-smoother", "gpb2-filter", "mm-smoother", "mm-filter"
+    "imm-smoother",
+    "imm-filter",
+    "gpb2-smoother",
+    "gpb2-filter",
+    "mm-smoother",
+    "mm-filter",
+    "imm-two-filter",
+    "gpb2-two-filter",
 ]
 
 _COIL_NOISE = 0.1  # mm
@@ -47,6 +54,11 @@ class JMLSModel(InversionModel):
     """Inference, and the two steps of Baum-Welch. Settings as for `JMLS`."""
 
     methods = tuple(METHODS)
+    respelled: ClassVar[dict[str, str]] = {
+        r"\bsensor\b": "observation",
+        "step_blur": "step_covariance",
+        "view_blur": "frame_covariance",
+    }
 
     def __init__(
         self,
@@ -115,7 +127,7 @@ class JMLSModel(InversionModel):
         model = self.members[0]
         graph, _ = self._search(model, batch)
         statistics = model.expect(graph, *self._standardised(batch), batch["lengths"])
-        shares = statistics["sensor"][:, 0, 0] / statistics["frames"].clamp(min=1)
+        shares = statistics["observation"][:, 0, 0] / statistics["frames"].clamp(min=1)
         return {"occupancy": plot_occupancy(shares.numpy(force=True))}
 
     def _structure(self, overall: OverallSystem) -> tuple[Tensor, float]:

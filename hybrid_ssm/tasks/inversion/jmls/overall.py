@@ -24,24 +24,29 @@ class OverallSystem(nn.Module):
     """``n`` positions with ``order`` differences make a state of ``N``, seen in ``m`` features.
 
     Attributes:
-        dynamics, sensor: the mean moments of a step ``(s[t-1], x[t])`` and a view ``(s[t], y[t])``.
-        step_blur, view_blur: what the uncertainty of one estimated state adds to such moments.
+        dynamics: the mean moments of a step, ``(s[t-1], x[t])``.
+        observation: those of a frame, ``(s[t], y[t])``.
+        step_covariance, frame_covariance: what the posterior covariance of an estimated state adds
+            to each. It is the smoother's in its steady state.
         coil_variance: ``(n,)``.
     """
 
     dynamics: Tensor
-    sensor: Tensor
-    step_blur: Tensor
-    view_blur: Tensor
+    observation: Tensor
+    step_covariance: Tensor
+    frame_covariance: Tensor
     coil_variance: Tensor
 
     def __init__(self, n: int, m: int, order: int, floor: float) -> None:
         super().__init__()
         self.n, self.N, self.m, self.order, self.floor = n, n * (1 + order), m, order, floor
-        for name, blur, outputs in ("dynamics", "step_blur", n), ("sensor", "view_blur", m):
+        for name, covariance, outputs in (
+            ("dynamics", "step_covariance", n),
+            ("observation", "frame_covariance", m),
+        ):
             eye = torch.eye(1 + self.N + outputs, dtype=torch.float64)
             self.register_buffer(name, eye)
-            self.register_buffer(blur, torch.zeros_like(eye))
+            self.register_buffer(covariance, torch.zeros_like(eye))
         self.register_buffer("coil_variance", torch.zeros(n, dtype=torch.float64))
 
     def fit(self, sequences: list[Pair], coil_variance: Tensor) -> list[Pair]:
@@ -51,7 +56,7 @@ class OverallSystem(nn.Module):
         few = sequences[:: max(1, len(sequences) // _FEW)]
         for some in [*[few] * _PASSES, sequences] if coil_variance.any() else ():
             estimated = self._states_of_each(some)
-            self._settle_blur()
+            self._settle_covariances()
             self._measure(estimated)
         return self._states_of_each(sequences)
 
@@ -64,11 +69,11 @@ class OverallSystem(nn.Module):
         return torch.where(x.isnan(), means, x) if exact else means
 
     def samples(self, sequences: list[Pair]) -> tuple[Tensor, Tensor, Tensor]:
-        """The steps and views without NaN, and their mask among the frames that follow another."""
+        """The steps and frames without NaN, and their mask among the frames that follow another."""
         steps = torch.cat([torch.cat([s[:-1], s[1:, : self.n]], 1) for s, _ in sequences])
-        views = torch.cat([torch.cat([s[1:], y[1:]], 1) for s, y in sequences])
+        frames = torch.cat([torch.cat([s[1:], y[1:]], 1) for s, y in sequences])
         whole = ~steps.isnan().any(1)
-        return steps[whole], views[whole], whole
+        return steps[whole], frames[whole], whole
 
     def _states_of_each(self, sequences: list[Pair]) -> list[Pair]:
         """The states, with NaN in the frames in which no coil was measured."""
@@ -82,17 +87,17 @@ class OverallSystem(nn.Module):
         return result
 
     def _measure(self, sequences: list[Pair]) -> None:
-        steps, views, _ = self.samples(sequences)
+        steps, frames, _ = self.samples(sequences)
         if len(steps) < 2:
             raise InputError("too few training frames have every channel: see data.channels")
-        self.dynamics = regression.moments(steps)[0] / len(steps) + self.step_blur
-        self.sensor = regression.moments(views)[0] / len(views) + self.view_blur
+        self.dynamics = regression.moments(steps)[0] / len(steps) + self.step_covariance
+        self.observation = regression.moments(frames)[0] / len(frames) + self.frame_covariance
 
     def _model(self) -> LinearGaussian:
         """The system as the coils and the microphone see it together."""
         step, (H, d, R) = (
             regression.fit(regression.pseudo_moments(each, 100), self.N, self.floor)
-            for each in (self.dynamics, self.sensor)
+            for each in (self.dynamics, self.observation)
         )
         (F, u, Q), eye = state_dynamics(step), torch.eye(self.N).to(H)
         noise = self.coil_variance.clamp(min=self.floor).diag()
@@ -100,12 +105,12 @@ class OverallSystem(nn.Module):
         offset = torch.cat([d.new_zeros(self.n), d])
         return LinearGaussian(F, Q, *both, torch.zeros_like(u), eye, u, offset)
 
-    def _settle_blur(self) -> None:
+    def _settle_covariances(self) -> None:
         # Covariances do not depend on what is observed.
-        anything = self.sensor.new_zeros(1, 2 * _SETTLED, self.n + self.m)
+        anything = self.observation.new_zeros(1, 2 * _SETTLED, self.n + self.m)
         posterior = kalman_smoother(self._model(), anything, lag_one=True)
         P, cross = posterior.covs[0, _SETTLED], posterior.cross_covs[0, _SETTLED, : self.n]
         state = slice(1, 1 + self.N)
-        self.view_blur[state, state] = P
+        self.frame_covariance[state, state] = P
         rows = torch.cat([P, cross.T], 1), torch.cat([cross, P[: self.n, : self.n]], 1)
-        self.step_blur[1:, 1:] = torch.cat(rows)
+        self.step_covariance[1:, 1:] = torch.cat(rows)

@@ -86,7 +86,7 @@ class PhoneModel(JMLSModel):
         # Before any data, a state is as likely to last as to end.
         weights = moves + moves.sum(1).diag()
         # A regression on as many frames as it has variables would fit them perfectly.
-        return weights, 2 * len(overall.sensor)
+        return weights, 2 * len(overall.observation)
 
     def _start(self, sample: list[Batch], sequences: list[Pair]) -> None:
         """Share each utterance's frames evenly among its states."""

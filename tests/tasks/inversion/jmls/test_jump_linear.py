@@ -51,19 +51,19 @@ def test_the_e_step_equals_the_sum_over_all_paths():
     model, T = started(x, y, acoustic_weight=0.6), 4
     x, y, paths, weights = x[0, :T], y[0, :T], list(itertools.product((0, 1), repeat=T)), []
     for path in paths:
-        views = sum(density(model.sensor, k, x[t], y[t]) for t, k in enumerate(path))
+        frames = sum(density(model.observation, k, x[t], y[t]) for t, k in enumerate(path))
         steps = sum(
             model.transition[i, k].log() + density(model.dynamics, k, x[t], x[t + 1])
             for t, (i, k) in enumerate(itertools.pairwise(path))
         )
-        weights.append(model.initial[path[0]].log() + steps + 0.6 * views)
+        weights.append(model.initial[path[0]].log() + steps + 0.6 * frames)
     weights = torch.stack(weights)
     probs = torch.einsum("p,ptk->tk", weights.softmax(0), eye(2)[torch.tensor(paths)])
     found = model.expect(model.free_graph(), x[None], y[None], torch.tensor([T]))
     close(found["log_likelihood"], weights.logsumexp(0))
     one = torch.ones(T, 1)
-    views, steps = torch.cat([one, x, y], 1), torch.cat([one[1:], x[:-1], x[1:]], 1)
-    close(found["sensor"], torch.einsum("tk,ti,tj->kij", probs, views, views))
+    frames, steps = torch.cat([one, x, y], 1), torch.cat([one[1:], x[:-1], x[1:]], 1)
+    close(found["observation"], torch.einsum("tk,ti,tj->kij", probs, frames, frames))
     close(found["dynamics"], torch.einsum("tk,ti,tj->kij", probs[1:], steps, steps))
 
 
@@ -72,9 +72,9 @@ def test_baum_welch_recovers_the_modes():
     model = started(*data[:2])
 
     def error():
-        order = model.sensor.matrix[:, 0, 0].argsort(descending=True)
+        order = model.observation.matrix[:, 0, 0].argsort(descending=True)
         return max(
-            (model.sensor.matrix[order] - GAINS[:, None, None] * eye(2)).abs().max(),
+            (model.observation.matrix[order] - GAINS[:, None, None] * eye(2)).abs().max(),
             (model.dynamics.matrix[order] - POLES[:, None, None] * eye(2)).abs().max(),
             (model.transition.diagonal() - 0.9).abs().max(),
         )
@@ -118,7 +118,7 @@ def test_too_many_modes_and_degenerate_channels_stay_positive_definite(degenerat
         y[:, 50:] = 0
     model = started(x, y, K=16)
     assert iterate(model, (x, y, lengths), 50).isfinite().all()
-    for bank in (model.start, model.dynamics, model.sensor):
+    for bank in (model.start, model.dynamics, model.observation):
         assert torch.linalg.eigvalsh(bank.noise).min() > 0.99e-5
     assert model.infer(model.free_graph(), y, lengths, "imm-smoother").means.isfinite().all()
 
@@ -132,7 +132,7 @@ def test_an_unseen_mode_is_the_overall_system_and_a_rare_one_is_near_it():
     model.maximise(model.expect(graph, x, y, lengths))
     for bank, moments in (
         (model.dynamics, model.overall.dynamics),
-        (model.sensor, model.overall.sensor),
+        (model.observation, model.overall.observation),
     ):
         for found, overall in zip(bank(), regression.fit(moments, 2), strict=True):
             close(found[2], overall, 1e-5)
@@ -155,13 +155,13 @@ def test_the_prior_on_the_dynamics_follows_the_published_formulae():
 def test_a_weighted_likelihood_gives_the_posterior_of_that_power():
     x, y, _ = simulate()
     model, frame = started(x[..., :1], y, acoustic_weight=0.4), y[0, 0]
-    model.sensor.noise[0] *= 5
+    model.observation.noise[0] *= 5
     grid = torch.linspace(-8, 8, 4001).double()[:, None]
     logs = [
         model.initial[k].log()
         + MultivariateNormal(model.start.offset[k], model.start.noise[k]).log_prob(grid)
         + 0.4 * MultivariateNormal(grid @ H.T + d, R).log_prob(frame)
-        for k, (H, d, R) in enumerate(zip(*model.sensor(), strict=True))
+        for k, (H, d, R) in enumerate(zip(*model.observation(), strict=True))
     ]
     weights = torch.cat(logs).softmax(0).view(2, -1)
     found = model.infer(model.free_graph(), frame[None, None], torch.tensor([1]), "imm-filter")
@@ -174,7 +174,7 @@ def test_the_multiple_model_method_is_kalman_along_the_viterbi_path(way):
     x, y, lengths = simulate()
     model = started(x, y)
     iterate(model, (x, y, lengths), 5)
-    (F, u, Q), (H, d, R), (_, m0, P0) = model.dynamics(), model.sensor(), model.start()
+    (F, u, Q), (H, d, R), (_, m0, P0) = model.dynamics(), model.observation(), model.start()
     marginals = MultivariateNormal((H @ m0[..., None])[..., 0] + d, H @ P0 @ H.mT + R)
     k = hs.viterbi(marginals.log_prob(y[:, :, None]), model.transition, model.initial).path
     along = hs.LinearGaussian(F[k], Q[k], H[k], R[k], m0[k[:, 0]], P0[k[:, 0]], u[k], d[k])

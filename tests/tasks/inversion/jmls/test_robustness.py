@@ -37,7 +37,7 @@ def iterate(model, x, y, iterations):
         model.maximise(statistics)
     assert torch.stack(objectives).diff().min() > -1e-8
     assert all(value.isfinite().all() for value in model.state_dict().values())
-    for bank in (model.start, model.dynamics, model.sensor):
+    for bank in (model.start, model.dynamics, model.observation):
         assert torch.linalg.eigvalsh(bank.noise).min() > 0.999 * FLOOR
     return objectives
 
@@ -48,10 +48,10 @@ def test_far_more_modes_than_the_data_has(prior_frames):
     model = started(16, x, y, prior_frames)
     iterate(model, x, y, 20)
 
-    model.sensor.offset[5] = 1e4  # no frame can be this mode's now
+    model.observation.offset[5] = 1e4  # no frame can be this mode's now
     model.maximise(expect(model, x, y))
-    prior = regression.fit(model.overall.sensor, 3, FLOOR)
-    for actual, expected in zip(model.sensor(), prior, strict=True):
+    prior = regression.fit(model.overall.observation, 3, FLOOR)
+    for actual, expected in zip(model.observation(), prior, strict=True):
         close(actual[5], expected, 1e-3)
 
 
@@ -79,7 +79,7 @@ def test_the_objective_never_falls_from_the_truth():
     x, y, _ = hs.sample(replace(truth, modes=bank), 30, 20)
     model = started(2, x, y, prior_frames=1)
     model.dynamics.assign((bank.F, bank.u, bank.Q))
-    model.sensor.assign((bank.H, bank.d, bank.R))
+    model.observation.assign((bank.H, bank.d, bank.R))
     model.transition, model.initial = truth.transition, truth.initial
     objectives = iterate(model, x, y, 15)
     assert objectives[-1] > objectives[0]

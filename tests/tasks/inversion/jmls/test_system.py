@@ -34,7 +34,7 @@ def test_every_method_is_a_setting_and_gives_its_own_good_estimate(corpus):
         method: rmse(system.invert(corpus / "toy_010.wav", method=method).means, positions)
         for method in system.methods
     }
-    assert len(set(errors.values())) == 6
+    assert len(set(errors.values())) == len(errors) == 8
     assert max(errors.values()) < 0.5 * np.nanstd(positions, 0).mean()
 
 

@@ -1,0 +1,190 @@
+"""From a smoother's beliefs to the expected moments of a linear system's three regressions.
+
+The start, the dynamics and the observation model are each ``output = A input + b + noise``. Their
+moments are those of `regression`, taken about an origin near the data so that they keep their
+digits however far from zero that is.
+"""
+
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from hybrid_ssm.inference.arguments import Frames
+from hybrid_ssm.inference.gaussian import Affine, Gaussian, innovate, matvec, solve_semidefinite
+from hybrid_ssm.inference.models import PRIOR, LinearGaussian, expand
+from hybrid_ssm.learning import regression
+from hybrid_ssm.learning.em import Statistics
+
+# The matrix, the offset and the noise of each regression. The start has no input.
+PARTS = {"start": ("", "m0", "P0"), "dynamics": ("F", "u", "Q"), "observation": ("H", "d", "R")}
+
+
+class Samples(NamedTuple):
+    """Beliefs about a regression's ``inputs (B, T, a)`` and ``outputs (B, T, b)``.
+
+    Attributes:
+        groups: ``(B, T)``, each sample's regime, or -1 to leave it out.
+        weights: ``(B, T)``, each sample's probability; one if None.
+        input_covs, cross_covs, output_covs: ``(B, T, ...)``; zero if None. The second is
+            ``Cov(output, input)``.
+    """
+
+    inputs: Tensor
+    outputs: Tensor
+    groups: Tensor
+    weights: Tensor | None
+    input_covs: Tensor | None = None
+    cross_covs: Tensor | None = None
+    output_covs: Tensor | None = None
+
+    def less(self, A: Tensor | None, b: Tensor | None) -> "Samples":
+        """With ``A input + b`` taken from each output, for known ``A, b (B, T, ...)``."""
+        outputs = self.outputs if b is None else self.outputs - b
+        if A is None:
+            return self._replace(outputs=outputs)
+        assert self.input_covs is not None
+        AP, given = A @ self.input_covs, self.cross_covs
+        covs = AP @ A.mT + (0 if self.output_covs is None else self.output_covs)
+        if given is not None:
+            covs = covs - given @ A.mT - A @ given.mT
+        cross = -AP if given is None else given - AP
+        outputs = outputs - matvec(A, self.inputs)
+        return self._replace(outputs=outputs, cross_covs=cross, output_covs=covs)
+
+    def typical(self) -> Tensor | None:
+        """``(a + b,)``: a sample to serve as the origin, the last since the first may be adrift."""
+        used = (self.groups >= 0).nonzero()
+        if not len(used):
+            return None
+        return torch.cat([each[tuple(used[-1])] for each in (self.inputs, self.outputs)])
+
+    def moments(self, origin: Tensor, K: int) -> Tensor:
+        """``(K, 1 + a + b, 1 + a + b)``: the expected moments about ``origin (a + b,)``."""
+        left, right = (each.flatten(0, 1) for each in (self.inputs, self.outputs))
+        regimes = torch.arange(K, device=origin.device)[:, None]
+        shares = (self.groups[:, None] == regimes).to(origin)
+        if self.weights is None:
+            total = regression.grouped_moments(left, right, self.groups.flatten(), K, origin)
+        else:
+            shares, kept = shares * self.weights[:, None], self.groups.flatten() >= 0
+            z = torch.cat([left, right], 1)[kept] - origin
+            total = regression.moments(z, shares.mT.flatten(0, 1)[kept])
+        a, b = slice(1, 1 + left.shape[1]), slice(1 + left.shape[1], None)
+        if self.input_covs is not None:
+            total[:, a, a] += _total(self.input_covs, shares)
+        if self.output_covs is not None:
+            total[:, b, b] += _total(self.output_covs, shares)
+        if self.cross_covs is not None:
+            cross = _total(self.cross_covs, shares)
+            total[:, b, a] += cross
+            total[:, a, b] += cross.mT
+        return total
+
+
+class Smoothed(NamedTuple):
+    """A smoother's belief about each frame's ``state (B, T)``, in the frame's regime.
+
+    Attributes:
+        before: ``(B, T - 1)``, the state before each frame but the first.
+        cross_covs: ``(B, T - 1, n, n)``, the covariance of those frames' states with that.
+        groups, weights: as in `Samples`.
+    """
+
+    state: Gaussian
+    before: Gaussian
+    cross_covs: Tensor
+    groups: Tensor
+    weights: Tensor | None = None
+
+
+def statistics(
+    model: LinearGaussian,
+    frames: Frames,
+    smoothed: Smoothed,
+    K: int,
+    known: Collection[str] = (),
+    origins: dict[str, Tensor] | None = None,
+) -> Statistics:
+    """The moments ``(K, D, D)`` of each of `PARTS`, their origins, and the count of ``frames``.
+
+    Args:
+        model: the system in each frame.
+        frames: the observations.
+        smoothed: what they tell of the states.
+        K: the number of regimes.
+        known: the parameters whose effect is taken from the outputs, leaving zero to be fitted.
+        origins: one for each part, by default from the data. Batches add up only if they share it.
+    """
+    zero = frames.values.new_zeros
+    result = {"frames": frames.lengths.sum() + zero(()), "batches": 1 + zero(())}
+    for part, sets in _samples(model, frames, smoothed).items():
+        A, b = (_known(model, frames, name) if name in known else None for name in PARTS[part][:2])
+        each = [one.less(*(v if v is None else v[at] for v in (A, b))) for one, at in sets]
+        size = each[0].inputs.shape[2] + each[0].outputs.shape[2]
+        points = (point for one in each if (point := one.typical()) is not None)
+        origin = origins[part] if origins else next(points, zero(size))
+        result[part] = torch.stack([one.moments(origin, K) for one in each]).sum(0)
+        result[f"{part}_origin"] = origin
+    return result
+
+
+def origins_of(model: LinearGaussian) -> dict[str, Tensor]:
+    """Origins that any batch can use: the first frame's expected state and observation."""
+    y = matvec(model.H, model.m0) + model.d
+    x, y = (each.reshape(-1, each.shape[-1]).mean(0).double() for each in (model.m0, y))
+    return {"start": x, "dynamics": torch.cat([x, x]), "observation": torch.cat([x, y])}
+
+
+def _known(model: LinearGaussian, frames: Frames, name: str) -> Tensor:
+    value = expand(frames, name, getattr(model, name))
+    return value[:, None] if name in PRIOR else value
+
+
+def _samples(
+    model: LinearGaussian, frames: Frames, smoothed: Smoothed
+) -> dict[str, list[tuple[Samples, Any]]]:
+    """Each part's sets of samples, each with its index into the frames ``(B, T)``."""
+    (x, P), before, cross_covs, groups, weights = smoothed
+
+    def shares(at: Any) -> tuple[Tensor, Tensor | None]:
+        return groups[at], None if weights is None else weights[at]
+
+    every, first, later = ((slice(None), t) for t in (slice(None), slice(1), slice(1, None)))
+    start = Samples(x[first][..., :0], x[first], *shares(first), output_covs=P[first])
+    steps = Samples(before.mean, x[later], *shares(later), before.cov, cross_covs, P[later])
+    observed: list[tuple[Samples, Any]] = [(Samples(x, frames.values, groups, weights, P), every)]
+    if not frames.complete:
+        missing = frames.padded().isnan()
+        observed[0] = observed[0][0]._replace(groups=groups.masked_fill(missing.any(2), -1)), every
+        # A frame with nothing in it tells nothing of the observation model.
+        if (gaps := missing.any(2) & ~missing.all(2)).any():
+            at = tuple(index[None] for index in gaps.nonzero(as_tuple=True))
+            maps = Affine(*(_known(model, frames, name)[at] for name in PARTS["observation"]))
+            partial = Samples(x[at], frames.values[at], *shares(at), P[at])
+            observed.append((_filled(partial, maps), at))
+    return {"start": [(start, first)], "dynamics": [(steps, later)], "observation": observed}
+
+
+def _filled(partial: Samples, observation: Affine) -> Samples:
+    """Frames whose missing channels are hidden variables, as the state is.
+
+    Given the state, the noise in the channels ``o`` that are seen tells of that in the others::
+
+        J = R[:, o] R[o, o]^-1
+        y | x ~ N(H x + d + J (y - H x - d)[o], R - J R[o, :])
+    """
+    (x, y), P, (H, d, R) = partial[:2], partial.input_covs, observation
+    assert P is not None
+    error, H_seen, R_seen = innovate(x, y, H, d, R)
+    J = solve_semidefinite(R_seen, R * ~y.isnan()[..., None]).mT
+    G, means = H - J @ H_seen, matvec(H, x) + d + matvec(J, error)
+    return partial._replace(outputs=means, cross_covs=G @ P, output_covs=G @ P @ G.mT + R - J @ R)
+
+
+def _total(matrices: Tensor, weights: Tensor) -> Tensor:
+    """``(K, a, b)``: the sums of ``matrices (B, T, a, b)`` under ``weights (B, K, T)``."""
+    if not matrices.stride(0):  # the batch shares them
+        matrices, weights = matrices[:1], weights.sum(0, keepdim=True)
+    return (weights @ matrices.flatten(2)).sum(0).unflatten(1, matrices.shape[2:])
