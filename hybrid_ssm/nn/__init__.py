@@ -4,6 +4,7 @@ from hybrid_ssm.nn.cells import ExtendedKalmanCell, IMMCell, KalmanCell, Unscent
 from hybrid_ssm.nn.fixed_lag import FixedLagSmoother
 from hybrid_ssm.nn.mlp import MLPObservation
 from hybrid_ssm.nn.positive_definite import PositiveDefinite
+from hybrid_ssm.nn.resonances import ResonanceObservation
 from hybrid_ssm.nn.target_directed import TargetDirectedDynamics
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "KalmanCell",
     "MLPObservation",
     "PositiveDefinite",
+    "ResonanceObservation",
     "TargetDirectedDynamics",
     "UnscentedKalmanCell",
 ]

@@ -1,0 +1,155 @@
+"""The formant tracker beside Praat's Burg method, on real vowels and on synthetic sentences.
+
+python -m benchmarks.formants VOWELS
+
+The folder holds Hillenbrand's syllables as m01ae.flac and so on, and formants.csv with the columns
+file, time, f1, f2 and f3. Every second talker of each group is for tuning, and the others are
+scored. Praat's ceiling is tuned for each group in each condition. Needs praat-parselmouth.
+"""
+
+import argparse
+import csv
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import parselmouth
+import soxr
+import torch
+
+from benchmarks.formants.synthesis import RATE, VOICES, synthesise
+from hybrid_ssm.evaluation.plots import Z_90
+from hybrid_ssm.evaluation.tables import format_table
+from hybrid_ssm.formats.audio.reader import read_audio
+from hybrid_ssm.tasks.formants.tracker import track_formants
+
+GROUPS = {"m": "men", "w": "women", "b": "boys", "g": "girls", "c": "children"}
+CEILINGS = range(4500, 8001, 500)  # Hz, for five formants
+
+
+class Token(NamedTuple):
+    """Audio, and its reference ``formants (T, 3)`` at ``times (T,)``; NaN where there is none."""
+
+    group: str
+    samples: np.ndarray
+    rate: int
+    times: np.ndarray
+    formants: np.ndarray
+
+
+Tracker = Callable[[Token], np.ndarray]  # (2, T, 3): the formants, and their deviations or NaN
+
+
+def read_vowels(folder: Path) -> tuple[list[Token], list[Token]]:
+    """Those of the tuning talkers, and the rest."""
+    rows = defaultdict(list)
+    with (folder / "formants.csv").open() as file:
+        for row in csv.DictReader(file):
+            rows[row["file"]].append([float(row[k] or "nan") for k in ("time", "f1", "f2", "f3")])
+    talkers = sorted({name[:3] for name in rows})
+    tuning = {each for group in GROUPS for each in [t for t in talkers if t[0] == group][::2]}
+    parts: tuple[list[Token], list[Token]] = [], []
+    for name, values in rows.items():
+        samples, table = read_audio(folder / f"{name}.flac", RATE), np.array(values)
+        token = Token(name[0], samples, RATE, table[:, 0], table[:, 1:])
+        parts[name[:3] not in tuning].append(token)
+    return parts
+
+
+def conditions(folder: Path) -> Iterator[tuple[str, list[Token], list[Token]]]:
+    """Each one's name, with its tokens for tuning and for scoring."""
+    vowels, random = read_vowels(folder), np.random.default_rng(1)
+
+    def noisy(token: Token) -> Token:
+        noise = token.samples.std() * 10 ** (-15 / 20) * random.normal(size=len(token.samples))
+        return token._replace(samples=token.samples + noise)
+
+    def narrow(token: Token) -> Token:
+        return token._replace(samples=soxr.resample(token.samples, RATE, 8000), rate=8000)
+
+    def sentence(seed: int) -> Token:
+        voice = [*VOICES][seed % len(VOICES)]
+        samples, times, formants = synthesise(voice, seed)
+        return Token(voice, samples, RATE, times, formants)
+
+    yield "vowels", *vowels
+    for name, change in {
+        "vowels in white noise at 15 dB": noisy,
+        "vowels at 8 kHz": narrow,
+    }.items():
+        yield name, [*map(change, vowels[0])], [*map(change, vowels[1])]
+    yield "synthetic sentences", [*map(sentence, range(24))], [*map(sentence, range(1000, 1060))]
+
+
+def ours(token: Token) -> np.ndarray:
+    track = track_formants((token.samples, token.rate))
+    columns = np.hstack([track.means, track.stds]).T
+    values = np.array([np.interp(token.times, track.times, column) for column in columns])
+    return values.reshape(2, 3, -1).swapaxes(1, 2)
+
+
+def praat(token: Token, ceilings: dict[str, int]) -> np.ndarray:
+    """Where the recording ends below the ceiling, Praat looks for fewer formants."""
+    ceiling = ceilings[token.group]
+    top = min(ceiling, token.rate / 2)
+    found = parselmouth.Sound(token.samples.astype(float), token.rate).to_formant_burg(
+        max_number_of_formants=max(3, round(10 * top / ceiling) / 2), maximum_formant=top
+    )
+    values = np.array([[found.get_value_at_time(k, t) for k in (1, 2, 3)] for t in token.times])
+    return np.stack([values, np.full_like(values, np.nan)])
+
+
+def tuned_praat(tokens: list[Token]) -> dict[str, int]:
+    """The ceiling of least error for each group, where a missing formant is 500 Hz off."""
+
+    def error(group: str, ceiling: int) -> float:
+        own = [token for token in tokens if token.group == group]
+        truth = np.vstack([token.formants for token in own])
+        found = np.vstack([praat(token, {group: ceiling})[0] for token in own])
+        return np.nanmean(abs(np.where(np.isnan(found), truth + 500, found) - truth))
+
+    groups = dict.fromkeys(token.group for token in tokens)
+    return {group: min(CEILINGS, key=partial(error, group)) for group in groups}
+
+
+def score(tracker: Tracker, tokens: list[Token]) -> dict[str, str]:
+    """A formant that is not found counts among the errors over 20%, and not in the means."""
+    start = time.process_time()
+    found, stds = np.concatenate([tracker(token) for token in tokens], 1)
+    speed = sum(len(token.samples) / token.rate for token in tokens) / (time.process_time() - start)
+    truth = np.vstack([token.formants for token in tokens])
+    groups = np.array([token.group for token in tokens for _ in token.times])
+    errors, known = abs(found - truth), ~np.isnan(truth)
+    parts = {"all": errors} | {f"F{k + 1}": errors[:, k] for k in range(3)}
+    parts |= {name: errors[groups == group] for group, name in GROUPS.items() if group in groups}
+    return {name: f"{np.nanmean(part):.1f}" for name, part in parts.items()} | {
+        "over 20%": f"{1 - (errors <= 0.2 * truth)[known].mean():.2%}",
+        "90% hold": "" if np.isnan(stds).all() else f"{(errors < Z_90 * stds)[known].mean():.1%}",
+        "x real time": f"{speed:.0f}",
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("vowels", type=Path, metavar="VOWELS")
+    torch.set_num_threads(1)
+    for name, tuning, tokens in conditions(parser.parse_args().vowels):
+        tuned = tuned_praat(tuning)
+        trackers = {
+            "hybrid-ssm": ours,
+            "Praat, default": partial(praat, ceilings=dict.fromkeys(GROUPS, 5500)),
+            "Praat, told the group": partial(praat, ceilings=tuned),
+        }
+        rows = {label: score(tracker, tokens) for label, tracker in trackers.items()}
+        table = [[label, *row.values()] for label, row in rows.items()]
+        ceilings = ", ".join(f"{GROUPS[group]} {value}" for group, value in tuned.items())
+        print(f"{name}: {len(tokens)} files, mean absolute error in Hz; ceilings: {ceilings}")
+        print(format_table([["", *rows["hybrid-ssm"]], *table]), end="\n\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,40 @@
+"""``hybrid-ssm formants``: audio in, formants out, with no checkpoint."""
+
+from pathlib import Path
+
+from hybrid_ssm.cli.files import Outputs, add_audio_channel, for_each_file
+from hybrid_ssm.cli.main import command_parser
+
+
+def main(arguments: list[str]) -> None:
+    parser = command_parser("formants")
+    parser.add_argument("audio", type=Path, metavar="AUDIO", nargs="+")
+    parser.add_argument("--out", type=Path, metavar="DIR", required=True)
+    parser.add_argument("--overwrite", action="store_true", help="replace earlier outputs")
+    parser.add_argument(
+        "--plot", action="store_true", help="also draw the tracks over a spectrogram, as a PNG file"
+    )
+    add_audio_channel(parser)
+    options = parser.parse_args(arguments)
+
+    from hybrid_ssm.formats.audio.reader import read_audio
+    from hybrid_ssm.tasks.formants.spectra import RATE
+    from hybrid_ssm.tasks.formants.tracker import track_samples
+
+    outputs = Outputs(options.audio, options.out, options.overwrite)
+
+    def work(audio: Path) -> None:
+        tables = [outputs.path(audio, suffix) for suffix in (".csv", ".Formant")]
+        picture = outputs.path(audio, ".png") if options.plot else None
+        samples = read_audio(audio, RATE, options.audio_channel)
+        track = track_samples(samples, audio)
+        for table in tables:
+            track.save(table)
+        if picture:
+            from hybrid_ssm.evaluation.plots import save_figure
+            from hybrid_ssm.tasks.formants.plots import plot_formants
+
+            save_figure(plot_formants(samples, track, audio.name), picture)
+
+    for_each_file(options.audio, work)
+    print(f"Wrote {len(outputs.names)} .csv and .Formant file(s) to {options.out}")

@@ -1,0 +1,1 @@
+"""Formants with error bars, from audio alone."""
