@@ -8,13 +8,10 @@ scored. Praat's ceiling is tuned for each group in each condition. Needs praat-p
 """
 
 import argparse
-import csv
 import time
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import parselmouth
@@ -22,42 +19,16 @@ import soxr
 import torch
 
 from benchmarks.formants.synthesis import RATE, VOICES, synthesise
+from benchmarks.formants.vowels import Token, read_vowels
 from hybrid_ssm.evaluation.plots import Z_90
 from hybrid_ssm.evaluation.tables import format_table
-from hybrid_ssm.formats.audio.reader import read_audio
 from hybrid_ssm.tasks.formants.tracker import track_formants
 
 GROUPS = {"m": "men", "w": "women", "b": "boys", "g": "girls", "c": "children"}
 CEILINGS = range(4500, 8001, 500)  # Hz, for five formants
 
 
-class Token(NamedTuple):
-    """Audio, and its reference ``formants (T, 3)`` at ``times (T,)``; NaN where there is none."""
-
-    group: str
-    samples: np.ndarray
-    rate: int
-    times: np.ndarray
-    formants: np.ndarray
-
-
 Tracker = Callable[[Token], np.ndarray]  # (2, T, 3): the formants, and their deviations or NaN
-
-
-def read_vowels(folder: Path) -> tuple[list[Token], list[Token]]:
-    """Those of the tuning talkers, and the rest."""
-    rows = defaultdict(list)
-    with (folder / "formants.csv").open() as file:
-        for row in csv.DictReader(file):
-            rows[row["file"]].append([float(row[k] or "nan") for k in ("time", "f1", "f2", "f3")])
-    talkers = sorted({name[:3] for name in rows})
-    tuning = {each for group in GROUPS for each in [t for t in talkers if t[0] == group][::2]}
-    parts: tuple[list[Token], list[Token]] = [], []
-    for name, values in rows.items():
-        samples, table = read_audio(folder / f"{name}.flac", RATE), np.array(values)
-        token = Token(name[0], samples, RATE, table[:, 0], table[:, 1:])
-        parts[name[:3] not in tuning].append(token)
-    return parts
 
 
 def conditions(folder: Path) -> Iterator[tuple[str, list[Token], list[Token]]]:

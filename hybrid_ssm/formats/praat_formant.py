@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from hybrid_ssm.files import atomic_write
+from hybrid_ssm.formats.audio.reader import Audio
 from hybrid_ssm.formats.track import Track
 
 
@@ -21,10 +22,10 @@ class FormantTrack(Track):
     power: np.ndarray = field(kw_only=True)
     shift: float = field(kw_only=True)
 
-    def save(self, path: Path | str) -> None:
+    def save(self, path: Path | str, audio: Audio | None = None) -> None:
         """As `Track.save`, or as .Formant, a short text file of Praat's."""
         if Path(path).suffix.lower() != ".formant":
-            super().save(path)
+            super().save(path, audio)
             return
         frames, count = self.means.shape
         domain = 0, frames * self.shift, frames, self.shift, self.times[0], count

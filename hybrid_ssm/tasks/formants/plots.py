@@ -30,8 +30,15 @@ def plot_formants(samples: np.ndarray, track: FormantTrack, title: str) -> Figur
         start, end = row * span, (row + 1) * span
         axes = figure.add_subplot(rows, 1, row + 1, ylabel="frequency (Hz)")
         extent = start, end, 0, RATE / 2
-        limits = {"vmin": loud - _RANGE, "vmax": loud}
-        axes.imshow(columns, "Greys", origin="lower", aspect="auto", extent=extent, **limits)
+        axes.imshow(
+            columns,
+            "Greys",
+            origin="lower",
+            aspect="auto",
+            extent=extent,
+            vmin=loud - _RANGE,
+            vmax=loud,
+        )
         near = (track.times > start - track.shift) & (track.times < end + track.shift)
         times, measured = track.times[near], track.power[near] > 0
         for name, colour, mean, std in zip(
@@ -45,6 +52,6 @@ def plot_formants(samples: np.ndarray, track: FormantTrack, title: str) -> Figur
     axes.set_xlabel("time (s)")
     part = f", the first {shown:g} s of {duration:.0f}" if shown < duration else ""
     figure.axes[0].set_title(f"{title}{part}", loc="left", parse_math=False)
-    options = {"ncols": 3, "frameon": False, "title": "with 90% bands; dotted where not measured"}
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper right", **options)
+    handles, note = axes.get_legend_handles_labels(), "with 90% bands; dotted where not measured"
+    figure.legend(*handles, loc="outside upper right", ncols=3, frameon=False, title=note)
     return figure

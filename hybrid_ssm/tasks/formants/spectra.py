@@ -55,8 +55,11 @@ def analyse(samples: np.ndarray) -> Spectra:
     # Spectral subtraction (Berouti, Schwartz and Makhoul 1979). A held vowel has no background.
     masking = np.zeros_like(power)
     if (background := (level <= floor) & (level < level.max() - 10) & ~periodic).any():
-        noise = ndimage.uniform_filter1d(power[background].mean(0), _SMOOTHING).clip(1e-30)
-        masking = noise / ndimage.uniform_filter1d(power, _SMOOTHING).clip(noise)
+        smoothed = ndimage.uniform_filter1d(power, _SMOOTHING)
+        # Without pauses the quietest frames may be fricatives, but those are not always there.
+        ever_present = 2 * np.sort(smoothed, 0)[len(power) // 10]
+        noise = np.minimum(smoothed[background].mean(0), ever_present).clip(1e-30)
+        masking = noise / smoothed.clip(noise)
         power = np.maximum(power - _OVERSUBTRACTION * noise, _RESIDUE * np.minimum(power, noise))
     intensity = peak**2 * weights * power.mean(1)
     return Spectra(power, weights, np.where(periodic, pitch, np.nan), masking, intensity)

@@ -1,4 +1,4 @@
-"""Formants with no ceiling to choose: smoothers for vocal tracts of many sizes, and their mixture."""
+"""Formants with no ceiling to choose: a mixture of smoothers for vocal tracts of many sizes."""
 
 from functools import lru_cache
 
@@ -28,6 +28,7 @@ _SENTENCE = 200  # frames: in less, a dark vowel can pass for a narrow band
 _TEMPERING = 0.1  # of the log-likelihoods, since neighbouring frames repeat the model's errors
 _CONTRAST = 0.45  # half the precision of i c[i] in a flat spectrum
 _PITCH_WEIGHT, _PITCH_SPREAD, _PITCH_TAILS = 0.15, 0.07, 4
+_CROWDED, _CROWDING = (150, 300), 1.5  # F2 - F1 in a man, in Hz, and the most that it costs
 _SWITCH = 3e-4  # the probability of each other size in the next frame
 _CALIBRATION = 0.9  # of the smoother's deviations, for 90% intervals that hold 90% of real vowels
 _MASKED = 0.1  # the deviation of a formant that noise covers, as a share of its frequency
@@ -79,14 +80,14 @@ def _estimate(tracts: list[VocalTract], spectra: Spectra) -> np.ndarray:
     """``(3, T, 3)``: the formants, their standard deviations and their bandwidths."""
     y = band_cepstra(spectra.power, RATE, [tract.ceiling for tract in tracts], CEPSTRA)
     posterior = smooth(tracts, y, spectra.weights)
-    shares = _size_probabilities(y, posterior.frame_log_likelihoods.numpy(), spectra)[..., None]
-
     rates = np.array([tract.rate for tract in tracts])[:, None, None]
     f, b = np.split(posterior.means.numpy(), 2, -1)
     # The cepstra are the same for a frequency and its aliases, and for any order of the resonances.
     f, variances = abs(f - f.round()), posterior.variances.numpy()[..., :RESONANCES]
     lowest = f.argsort(-1)[..., : len(CHANNELS)]
     f, b, stds = (rates * np.take_along_axis(v, lowest, -1) for v in (f, abs(b), variances**0.5))
+    log_likelihoods = posterior.frame_log_likelihoods.numpy()
+    shares = _size_probabilities(y, log_likelihoods, f, spectra)[..., None]
     means = (shares * f).sum(0)
     variances = (shares * ((_CALIBRATION * stds) ** 2 + (f - means) ** 2)).sum(0)
     # Where noise covers a formant, the smoother follows a peak of the noise and cannot know it.
@@ -96,7 +97,9 @@ def _estimate(tracts: list[VocalTract], spectra: Spectra) -> np.ndarray:
     return np.stack([means, np.sqrt(variances), (shares * b).sum(0)])
 
 
-def _size_probabilities(y: np.ndarray, log_likelihoods: np.ndarray, spectra: Spectra) -> np.ndarray:
+def _size_probabilities(
+    y: np.ndarray, log_likelihoods: np.ndarray, formants: np.ndarray, spectra: Spectra
+) -> np.ndarray:
     """``(S, T)``, from a Markov chain over the sizes, so that talkers may take turns.
 
     Each size sees its own band, and a band without peaks is easy to explain. So a size is judged
@@ -107,6 +110,9 @@ def _size_probabilities(y: np.ndarray, log_likelihoods: np.ndarray, spectra: Spe
     weights, voiced = spectra.weights, ~np.isnan(spectra.pitch)
     peaks = np.square(y[..., 2:]) @ np.arange(3.0, CEPSTRA + 1) ** 2
     evidence = _TEMPERING * (log_likelihoods + _CONTRAST * weights * peaks)
+    # Too long a tract has a resonance to spare, and fits it to a second harmonic within F1.
+    apart = (formants[..., 1] - formants[..., 0]) / _SCALES[:, None]
+    evidence -= np.interp(apart, _CROWDED, [_CROWDING, 0])
     usual = usual_scale(ndimage.median_filter(spectra.pitch[voiced], 9))
     gaps = np.log(_SCALES[:, None] / usual) / _PITCH_SPREAD
     # Student's density, since men can speak high, and a pitch can be wrong by an octave.

@@ -37,7 +37,7 @@ _SPREAD = np.array([200.0, 500, 350, 350, 48, 66, 96, 132])
 _STEP = np.array([52.0, 91, 78, 78, 12, 16, 24, 33])  # in 10 ms
 _GRID = (280, 400, 540, 700, 850), range(750, 2400, 160), range(1600, 3200, 190)
 _FOURTHS, _LEAST_GAP, _GRID_BANDWIDTHS = range(3000, 4100, 330), 150, (156, 208, 260, 325)
-_OUT_OF_BAND = 3000  # added to the bandwidth of a resonance that the recording does not reach
+_OUT_OF_BAND = 6000  # added to the bandwidth of a resonance that the recording does not reach
 
 
 class VocalTract:
