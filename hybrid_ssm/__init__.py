@@ -32,6 +32,7 @@ _PUBLIC = {
     "inference.nonlinear.unscented": ["unscented_filter", "unscented_smoother"],
     "learning.noisy_chain": ["fit_chain"],
     "learning.lds": ["LinearFit", "fit_linear"],
+    "tasks.formants.tracker": ["track_formants"],
     "training.checkpoint": ["load"],
 }
 _names, _find = exports(__name__, _PUBLIC)

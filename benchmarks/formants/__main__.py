@@ -107,9 +107,11 @@ def score(tracker: Tracker, tokens: list[Token]) -> dict[str, str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("vowels", type=Path, metavar="VOWELS")
+    parser.add_argument("--tuning", action="store_true", help="score the tuning talkers instead")
+    options = parser.parse_args()
     torch.set_num_threads(1)
-    for name, tuning, tokens in conditions(parser.parse_args().vowels):
-        tuned = tuned_praat(tuning)
+    for name, tuning, others in conditions(options.vowels):
+        tuned, tokens = tuned_praat(tuning), tuning if options.tuning else others
         trackers = {
             "hybrid-ssm": ours,
             "Praat, default": partial(praat, ceilings=dict.fromkeys(GROUPS, 5500)),

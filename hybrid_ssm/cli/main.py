@@ -17,6 +17,7 @@ COMMANDS = {
     "train": "fit a system, test it, and print its scores",
     "evaluate": "score a checkpoint on a corpus",
     "invert": "turn audio into trajectories with error bars",
+    "formants": "track F1, F2 and F3 with error bars, from audio alone",
     "crossval": "cross-validate an inverter",
     "enhance": "clean the features of noisy speech",
     "recognize": "print the digits spoken in audio",
