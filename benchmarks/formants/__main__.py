@@ -97,9 +97,11 @@ def score(tracker: Tracker, tokens: list[Token]) -> dict[str, str]:
     errors, known = abs(found - truth), ~np.isnan(truth)
     parts = {"all": errors} | {f"F{k + 1}": errors[:, k] for k in range(3)}
     parts |= {name: errors[groups == group] for group, name in GROUPS.items() if group in groups}
+    held = np.ma.array(errors < Z_90 * stds, mask=~known)
+    coverage = f"{held.mean():.1%} ({', '.join(f'{100 * share:.0f}' for share in held.mean(0))})"
     return {name: f"{np.nanmean(part):.1f}" for name, part in parts.items()} | {
         "over 20%": f"{1 - (errors <= 0.2 * truth)[known].mean():.2%}",
-        "90% hold": "" if np.isnan(stds).all() else f"{(errors < Z_90 * stds)[known].mean():.1%}",
+        "90% hold (F1-F3)": "" if np.isnan(stds).all() else coverage,
         "x real time": f"{speed:.0f}",
     }
 

@@ -14,6 +14,7 @@ RATE, HOP, WINDOW = 16000, 160, 400  # Hz, and samples
 _NEARBY = 200  # frames whose loudest sets the level
 _OVERSUBTRACTION, _RESIDUE = 1.6, 0.05  # of the noise
 _SMOOTHING = 15  # bins of the noise's spectrum
+_PASSING = 4  # a sound this many times above what is always there is no background
 _LEAST_WEIGHT = 0.01
 
 
@@ -54,11 +55,12 @@ def analyse(samples: np.ndarray) -> Spectra:
 
     # Spectral subtraction (Berouti, Schwartz and Makhoul 1979). A held vowel has no background.
     masking = np.zeros_like(power)
-    if (background := (level <= floor) & (level < level.max() - 10) & ~periodic).any():
-        smoothed = ndimage.uniform_filter1d(power, _SMOOTHING)
-        # Without pauses the quietest frames may be fricatives, but those are not always there.
-        ever_present = 2 * np.sort(smoothed, 0)[len(power) // 10]
-        noise = np.minimum(smoothed[background].mean(0), ever_present).clip(1e-30)
+    smoothed = ndimage.uniform_filter1d(power, _SMOOTHING)
+    quiet = smoothed[(level <= floor) & (level < level.max() - 10) & ~periodic]
+    # Without pauses the quietest frames may be fricatives, but those are not always there.
+    ever_present = 2 * np.sort(smoothed, 0)[len(power) // 10].clip(1e-20)
+    if len(background := quiet[(quiet / ever_present).mean(1) < _PASSING]):
+        noise = np.minimum(background.mean(0), ever_present).clip(1e-30)
         masking = noise / smoothed.clip(noise)
         power = np.maximum(power - _OVERSUBTRACTION * noise, _RESIDUE * np.minimum(power, noise))
     intensity = peak**2 * weights * power.mean(1)

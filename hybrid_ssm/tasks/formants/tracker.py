@@ -32,6 +32,8 @@ _CROWDED, _CROWDING = (150, 300), 1.5  # F2 - F1 in a man, in Hz, and the most t
 _SWITCH = 3e-4  # the probability of each other size in the next frame
 _CALIBRATION = 0.9  # of the smoother's deviations, for 90% intervals that hold 90% of real vowels
 _MASKED = 0.1  # the deviation of a formant that noise covers, as a share of its frequency
+_NEAR_CEILING = 0.88, 1.0  # shares of the band, over which a formant comes to count as covered
+_HARMONIC_BIAS = (140, 400), (0, 65)  # pitches, and the deviations of F1 that they add, in Hz
 
 
 def track_formants(audio: Audio, audio_channel: AudioChannel = None) -> FormantTrack:
@@ -90,11 +92,21 @@ def _estimate(tracts: list[VocalTract], spectra: Spectra) -> np.ndarray:
     shares = _size_probabilities(y, log_likelihoods, f, spectra)[..., None]
     means = (shares * f).sum(0)
     variances = (shares * ((_CALIBRATION * stds) ** 2 + (f - means) ** 2)).sum(0)
-    # Where noise covers a formant, the smoother follows a peak of the noise and cannot know it.
-    bins = np.rint(means / (RATE / 2) * (spectra.masking.shape[1] - 1)).astype(int)
-    masking = np.take_along_axis(spectra.masking, bins, 1)
-    variances += (_MASKED * means * masking) ** 2 * spectra.weights[:, None]
+    variances += _unmodelled(means, spectra, tracts[-1].ceiling)
     return np.stack([means, np.sqrt(variances), (shares * b).sum(0)])
+
+
+def _unmodelled(formants: np.ndarray, spectra: Spectra, ceiling: float) -> np.ndarray:
+    """Variances ``(T, 3)`` for the errors that the smoothers cannot know of."""
+    # Where noise covers a formant, or the recording's band ends below it, they follow another peak.
+    bins = np.rint(formants / (RATE / 2) * (spectra.masking.shape[1] - 1)).astype(int)
+    masking = np.take_along_axis(spectra.masking, bins, 1)
+    masking = np.maximum(masking, np.interp(formants / ceiling, _NEAR_CEILING, [0, 1]))
+    variances = (_MASKED * formants * masking) ** 2
+    # In a high voice, linear prediction draws F1 toward the nearest harmonic.
+    pitch = ndimage.median_filter(np.nan_to_num(spectra.pitch), 5)
+    variances[:, 0] += np.interp(pitch, *_HARMONIC_BIAS) ** 2
+    return variances * spectra.weights[:, None]
 
 
 def _size_probabilities(

@@ -15,7 +15,6 @@ from functools import cached_property
 
 import numpy as np
 import torch
-from scipy import ndimage
 from torch import Tensor
 
 from hybrid_ssm import native
@@ -63,7 +62,9 @@ class VocalTract:
         path, heard = np.tile(self.mean, (len(y), 1)), weights > 0
         frequencies, terms = self._grid
         scores = np.c_[y, np.ones(len(y))][heard].astype(np.float32) @ terms
-        path[heard, :RESONANCES] = ndimage.median_filter(frequencies[scores.argmax(1)], (3, 1))
+        best = scores.argmax(1)
+        neighbours = (np.arange(len(best)) + np.c_[[-1, 0, 1]]).clip(0, len(best) - 1)
+        path[heard, :RESONANCES] = np.sort(frequencies[best[neighbours]], 0)[1]  # their median
         return path
 
     @cached_property
