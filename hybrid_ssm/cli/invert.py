@@ -3,16 +3,17 @@
 import inspect
 from pathlib import Path
 
-from hybrid_ssm.cli.files import Outputs, add_file_arguments, for_each_file
+from hybrid_ssm.cli.files import Outputs, add_file_arguments, apply_audio_channel, for_each_file
 from hybrid_ssm.cli.main import command_parser
 from hybrid_ssm.cli.own import add_system_argument
 from hybrid_ssm.errors import InputError
+from hybrid_ssm.formats.track import TRACK_FORMATS
 
 
 def main(arguments: list[str]) -> None:
     parser = command_parser("invert")
     add_file_arguments(parser)
-    parser.add_argument("--format", choices=["csv", "est", "npy"], default="csv")
+    parser.add_argument("--format", choices=TRACK_FORMATS, default="csv")
     parser.add_argument(
         "--labels", type=Path, metavar="DIR", help="transcriptions, by the audio's stem"
     )
@@ -27,9 +28,11 @@ def main(arguments: list[str]) -> None:
     options = parser.parse_args(arguments)
 
     from hybrid_ssm.data.folders import find_labels
+    from hybrid_ssm.formats.audio.reader import read_original
     from hybrid_ssm.training.checkpoint import load_model
 
     model = load_model(options.checkpoint, options.system)
+    apply_audio_channel(model, options)
     invert, kind = getattr(model, "invert", None), getattr(model, "name", type(model).__name__)
     if invert is None:
         raise InputError(f"{options.checkpoint}: a {kind} model does not invert audio")
@@ -46,13 +49,14 @@ def main(arguments: list[str]) -> None:
     labels = find_labels(options.audio, options.labels) if options.labels else {}
 
     def work(audio: Path) -> None:
-        table = outputs.path(audio, f".{options.format}")
+        table = outputs.path(audio, TRACK_FORMATS[options.format])
         picture = outputs.path(audio, ".png") if options.plot else None
         if options.labels and audio not in labels:
             raise InputError(f"no label file of this stem in {options.labels}")
         given = {"labels": labels.get(audio), "method": options.method}
         track = invert(audio, **{name: value for name, value in given.items() if value})
-        track.save(table)
+        channel = getattr(getattr(model, "trained", model), "audio_channel", None)
+        track.save(table, read_original(audio, channel) if options.format == "mat" else None)
         if picture:
             from hybrid_ssm.evaluation.plots import plot_trajectories, save_figure
 
@@ -60,4 +64,4 @@ def main(arguments: list[str]) -> None:
             save_figure(plot_trajectories(*curves, unit=track.unit, title=audio.name), picture)
 
     for_each_file(options.audio, work)
-    print(f"Wrote {len(outputs.names)} .{options.format} file(s) to {options.out}")
+    print(f"Wrote {len(outputs.names)} {TRACK_FORMATS[options.format]} file(s) to {options.out}")

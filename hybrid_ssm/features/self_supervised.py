@@ -1,154 +1,146 @@
-"""Features from the layers of a pretrained speech model: wav2vec2, HuBERT or WavLM."""
+"""Features from the layers of pretrained speech encoders, at the frames of the cepstra."""
 
 import math
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
 from hybrid_ssm.errors import InputError
-from hybrid_ssm.settings import require
+from hybrid_ssm.features.mfcc import speech_level
+from hybrid_ssm.features.pretrained import RATE, Encoder, load_encoder
+from hybrid_ssm.settings import construct, plain, require
 
-RATE = 16000  # Hz, of all these models
-_FAMILIES = ("wav2vec2", "hubert", "wavlm")
 # Attention costs the square of the length, so long audio is heard in overlapping windows.
 _WINDOW, _OVERLAP = 500, 50  # frames
+_LEVEL = 0.1  # the RMS that loud speech is brought to, for the encoders that depend on the level
 _one_at_a_time = threading.RLock()
 
 
 @dataclass(frozen=True)
 class SelfSupervised:
-    """A frozen pretrained model, whose features join the cepstra.
+    """Frozen pretrained encoders, whose features join the cepstra.
 
     Args:
-        model: its name on the Hugging Face hub, or its folder; none by default.
-        layers: the transformer layers to use, counted from 1. Later ones are never run.
+        model: a name on the Hugging Face hub or a folder, or a list of them; none by default.
+        layers: the transformer layers to use, counted from 1, or a list of them for each model.
+            Later ones are never run.
+        own_preprocessing: normalise a waveform only if its model's ``do_normalize`` says so.
+            Without this, all but Whisper's are.
     """
 
-    model: str | None = None
-    layers: tuple[int, ...] = (2, 4)
+    model: list[str] | str | None = None
+    layers: tuple[int, ...] | tuple[tuple[int, ...], ...] = (2, 4)
+    own_preprocessing: bool = False
 
     def __post_init__(self) -> None:
-        require(min(self.layers, default=0) >= 1, "layers", "numbers from 1 up", self.layers)
-        require(len({*self.layers}) == len(self.layers), "layers", "each only once", self.layers)
+        for layers in self._layers:
+            require(min(layers, default=0) >= 1, "layers", "numbers from 1 up", self.layers)
+            require(len({*layers}) == len(layers), "layers", "each only once", self.layers)
+        fits = not self.model or len(self._layers) == len(self.models)
+        require(fits, "layers", "one list, or one for each model", self.layers)
+
+    @classmethod
+    def described(cls, description: Mapping[str, Any]) -> "SelfSupervised":
+        """The encoders that gave this result of `describe`, wherever they are by now."""
+        settings = {key: value for key, value in description.items() if key not in ("size", "mark")}
+        source = construct(cls, settings).anchored()
+        if source.describe()["mark"] != description["mark"]:
+            raise InputError(f"{' or '.join(source.models)} has other weights than in training")
+        return source
+
+    @property
+    def models(self) -> list[str]:
+        """The name or folder of each."""
+        return [self.model] if isinstance(self.model, str) else list(self.model or ())
 
     def anchored(self) -> "SelfSupervised":
-        """The same model, under a name that holds in any working directory.
+        """The same models, under names that hold in any working directory.
 
         A folder that is gone, as on another machine, is looked for in the working directory.
         """
-        path = Path(self.model or "")
-        if path.is_absolute() and not path.is_dir():
-            path = Path(path.name)
-        return replace(self, model=str(path.resolve())) if self.model and path.is_dir() else self
+        names = [_anchored(name) for name in self.models]
+        return replace(self, model=names[0] if len(names) == 1 else names) if self.model else self
 
-    @property
-    def network(self) -> Any:
-        """The model, down to the deepest layer in use. It is loaded once."""
+    def encoders(self) -> list[tuple[Encoder, list[int]]]:
+        """Each model, which is loaded once, with its layers."""
         with _one_at_a_time:
-            return _load(str(self.model), max(self.layers))
+            pairs = zip(self.models, self._layers, strict=True)
+            return [(load_encoder(name, max(layers)), sorted(layers)) for name, layers in pairs]
 
     def describe(self) -> dict[str, Any]:
-        """The size of a layer's features, and a number that tells these weights from others."""
-        last = self.network.encoder.layers[-1].feed_forward.output_dense.weight
-        mark = float(last.detach().double().abs().sum())
-        return {"size": self.network.config.hidden_size, "mark": f"{mark:.7g}"}
+        """The settings, a layer's ``size`` (with several models, each's), and the weights' mark."""
+        encoders = self.encoders()
+        sizes = [encoder.size for encoder, layers in encoders for _ in layers]
+        return {
+            **{key: value for key, value in plain(self).items() if value},
+            "size": sizes if len(encoders) > 1 else sizes[0],
+            "mark": " ".join(encoder.mark for encoder, _ in encoders),
+        }
+
+    @property
+    def _layers(self) -> list[Any]:
+        nested = self.layers and not isinstance(self.layers[0], int)
+        return list(self.layers) if nested else [self.layers] * max(1, len(self.models))
+
+
+def layer_sizes(description: Mapping[str, Any] | None) -> list[int]:
+    """The number of features in each layer, from the result of `SelfSupervised.describe`."""
+    if not description:
+        return []
+    size = description["size"]
+    return size if isinstance(size, list) else [size] * np.size(description["layers"])
 
 
 class Embedding:
     """The features ``(T, layers, size)`` of ``samples (N,)`` at `RATE`, at ``times (T,)``.
 
-    They are float16, and only the slice that is asked for gets computed.
+    They are float16, and only the slice that is asked for gets computed. The layers of a narrower
+    model are filled up with zeros.
     """
 
     def __init__(self, source: SelfSupervised, samples: np.ndarray, times: np.ndarray) -> None:
-        self.source, self.samples = source, samples
-        config = source.network.config
-        self.hop, self.span = 1, 1
-        for kernel, stride in zip(config.conv_kernel, config.conv_stride, strict=True):
-            self.span, self.hop = self.span + (kernel - 1) * self.hop, self.hop * stride
-        if len(samples) < self.span:
-            raise InputError(f"the audio is shorter than one frame of {source.model}")
-        self.frames = (len(samples) - self.span) // self.hop + 1
-        self.places = ((times * RATE - self.span / 2) / self.hop).clip(0, self.frames - 1)
+        self.source, self.samples, self.times = source, samples, times
+        self.encoders = source.encoders()
+        for name, (encoder, _) in zip(source.models, self.encoders, strict=True):
+            if len(samples) < encoder.span:
+                raise InputError(f"the audio is shorter than one frame of {name}")
+        blocks = np.array_split(samples, math.ceil(len(samples) / RATE / 0.04))
+        self.gain = _LEVEL / speech_level(np.array([[block.var()] for block in blocks])) ** 0.5
 
     def __len__(self) -> int:
-        return len(self.places)
+        return len(self.times)
 
     def __getitem__(self, frames: slice) -> np.ndarray:
-        places = self.places[frames]
+        size = max(encoder.size for encoder, _ in self.encoders)
+        parts = [self._at(self.times[frames], *each) for each in self.encoders]
+        return np.hstack([np.pad(x, ((0, 0), (0, 0), (0, size - x.shape[2]))) for x in parts])
+
+    def _at(self, times: np.ndarray, encoder: Encoder, layers: list[int]) -> np.ndarray:
+        last = (len(self.samples) - encoder.span) // encoder.hop
+        places = ((times * RATE - encoder.centre) / encoder.hop).clip(0, last)
         windows = range(int(places[0]) // _WINDOW, math.ceil(places[-1]) // _WINDOW + 1)
-        states = np.vstack([self._window(index * _WINDOW) for index in windows])
+        states = np.vstack([self._window(index * _WINDOW, encoder, layers) for index in windows])
         places = places - windows[0] * _WINDOW
         before, after = states[places.astype(int)], states[np.ceil(places).astype(int)]
         share = (places % 1).astype(np.float32)[:, None, None]
         return (before + share * (after - before)).astype(np.float16)
 
-    def _window(self, start: int) -> np.ndarray:
+    def _window(self, start: int, encoder: Encoder, layers: list[int]) -> np.ndarray:
         first, end = max(0, start - _OVERLAP), start + _WINDOW + _OVERLAP
-        samples = self.samples[first * self.hop : (end - 1) * self.hop + self.span].astype(float)
-        samples = (samples - samples.mean()) / (samples.std() or 1)
-        network, outputs = self.source.network, []
-
-        def keep(_layer: Any, _inputs: Any, output: Any) -> None:
-            outputs.append(output[0] if isinstance(output, tuple) else output)
-
-        with _one_at_a_time, torch.no_grad():
-            layers = [network.encoder.layers[number - 1] for number in sorted(self.source.layers)]
-            hooks = [layer.register_forward_hook(keep) for layer in layers]
-            try:
-                network(torch.from_numpy(samples).float()[None])
-            finally:
-                for hook in hooks:
-                    hook.remove()
-        return torch.stack(outputs, 2)[0, start - first :][:_WINDOW].numpy()
+        samples = self.samples[first * encoder.hop : (end - 1) * encoder.hop + encoder.span]
+        samples = self.gain * (samples - samples.mean(dtype=float))
+        if not self.source.own_preprocessing and encoder.network.config.model_type != "whisper":
+            samples = samples / (samples.std() or 1)
+        with _one_at_a_time:
+            return encoder.states(samples.astype(np.float32), layers)[start - first :][:_WINDOW]
 
 
-@lru_cache(maxsize=2)
-def _load(name: str, depth: int) -> Any:
-    try:
-        import transformers
-    except ImportError:
-        raise InputError(
-            "self-supervised features need transformers: run `make setup`, or "
-            '`pip install ".[ssl]"` in the clone'
-        ) from None
-    if Path(name).is_absolute() and not Path(name).is_dir():
-        raise InputError(f"{name}: no such folder; put the model there or in the working directory")
-    with _loading(name, transformers.logging):
-        config = transformers.AutoConfig.from_pretrained(name, trust_remote_code=False)
-    if config.model_type not in _FAMILIES:
-        raise InputError(f"{name}: a {config.model_type} model, not one of {', '.join(_FAMILIES)}")
-    if depth > config.num_hidden_layers:
-        raise InputError(f"{name}: it has {config.num_hidden_layers} layers, not {depth}")
-    config.num_hidden_layers = depth
-    with _loading(name, transformers.logging), torch.random.fork_rng([]):
-        network, report = transformers.AutoModel.from_pretrained(
-            name, config=config, dtype=torch.float32, output_loading_info=True
-        )
-    if missing := sorted(set(report["missing_keys"]) - {"masked_spec_embed"}):
-        raise InputError(f"{name}: its weights lack {missing[0]}")
-    return network.eval()
-
-
-@contextmanager
-def _loading(name: str, logging: Any) -> Iterator[None]:
-    """Silence the report on the layers that are left out, and put any failure in one line."""
-    verbosity, bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
-    logging.set_verbosity_error()
-    logging.disable_progress_bar()
-    try:
-        yield
-    except Exception as error:  # the hub, the config parser and each weight format have their own
-        cause = (str(error).strip() or type(error).__name__).splitlines()[0]
-        raise InputError(f"{name}: cannot load this model ({cause})") from error
-    finally:
-        logging.set_verbosity(verbosity)
-        if bars:
-            logging.enable_progress_bar()
+def _anchored(name: str) -> str:
+    path = Path(name)
+    if path.is_absolute() and not path.is_dir():
+        path = Path(path.name)
+    return str(path.resolve()) if path.is_dir() else name

@@ -36,7 +36,7 @@ def test_the_cut_model_gives_the_layers_of_the_whole(family, settings, tmp_path,
     source = SelfSupervised(str(tmp_path), (1, 2))
     features = Embedding(source, 0.01 * SAMPLES + 0.3, TIMES)[:]
     np.testing.assert_allclose(features, torch.stack(states[1:3], 2)[0], atol=3e-3)
-    assert len(source.network.encoder.layers) == 2
+    assert len(source.encoders()[0][0].network.encoder.layers) == 2
     assert capfd.readouterr() == ("", "")
 
 
@@ -51,7 +51,8 @@ def test_long_audio_is_heard_in_windows_whatever_the_slice(folder, monkeypatch):
     monkeypatch.setattr(self_supervised, "_WINDOW", 6)
     monkeypatch.setattr(self_supervised, "_OVERLAP", 2)
     source, heard = SelfSupervised(folder, (1,)), []
-    hook = source.network.register_forward_pre_hook(lambda _, x: heard.append(x[0].shape[1]))
+    network = source.encoders()[0][0].network
+    hook = network.register_forward_pre_hook(lambda _, x: heard.append(x[0].shape[1]))
     embedding = Embedding(source, SAMPLES, TIMES + 0.003)
     whole = embedding[:]
     hook.remove()

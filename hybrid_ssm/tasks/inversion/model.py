@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from hybrid_ssm.data.ema.description import EMADescription
-from hybrid_ssm.errors import InputError, naming
+from hybrid_ssm.errors import naming
 from hybrid_ssm.features.mfcc import MFCC
 from hybrid_ssm.features.self_supervised import Embedding, SelfSupervised
 from hybrid_ssm.formats.audio.reader import Audio, read_audio
@@ -34,6 +34,7 @@ class InversionModel(Model):
     def __init__(self, description: EMADescription) -> None:
         super().__init__(description)
         self.channels = description["channels"]
+        self.audio_channel = description.get("audio_channel")
         self.front_end = MFCC(**description["front_end"])
         self.feature_scale = Standardiser(self.front_end.size)
         self.position_scale = Standardiser(len(self.channels))
@@ -59,14 +60,11 @@ class InversionModel(Model):
     def extract_features(self, audio: Audio) -> dict[str, Any]:
         """The audio as arrays ``(T, ...)``, under the names that they have in a batch."""
         with naming("audio" if isinstance(audio, tuple) else audio):
-            samples = read_audio(audio, self.front_end.rate)
+            samples = read_audio(audio, self.front_end.rate, self.audio_channel)
             frames: dict[str, Any] = {"features": self.front_end(samples)}
             if ssl := self.description.get("ssl"):
-                source = SelfSupervised(ssl["model"], tuple(ssl["layers"])).anchored()
-                if source.describe()["mark"] != ssl["mark"]:
-                    raise InputError(f"{source.model} has other weights than it had in training")
                 times = self.front_end.times(len(frames["features"]))
-                frames["embedding"] = Embedding(source, samples, times)
+                frames["embedding"] = Embedding(SelfSupervised.described(ssl), samples, times)
         return frames
 
     @torch.no_grad()

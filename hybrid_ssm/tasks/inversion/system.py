@@ -1,7 +1,7 @@
 """What all systems that turn audio into articulator positions share."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
@@ -57,6 +57,11 @@ class Inverter(System):
             raise NotImplementedError(f"{self.name} has to give estimate")
         return self.trained.estimate(batch, **options)
 
+    def known_positions(self, batch: Batch) -> Tensor:
+        """``(B, T, C)``: true where a position is neither padding nor that of a lost coil."""
+        positions = batch["positions"]
+        return valid_frames(batch["lengths"], positions.shape[1])[..., None] & ~positions.isnan()
+
     def build(self, description: EMADescription) -> None:
         if description.get("ssl") and not self.takes_ssl:
             raise InputError(f"data.ssl: a {self.name} model takes no self-supervised features")
@@ -67,10 +72,14 @@ class Inverter(System):
         self.standard_errors = StandardErrors(len(self.channels))
 
     def check(self, datamodule: Any) -> None:
-        ours, theirs = self.description.get("ssl"), datamodule.describe().get("ssl")
-        # The model may have moved, as long as it is the same one.
-        if (ours or {}) | {"model": None} != (theirs or {}) | {"model": None}:
+        if not same_encoders(self.description, datamodule.describe()):
             raise InputError("data.ssl: the checkpoint was trained on other weights or layers")
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        saved = checkpoint["hybrid_ssm"]["description"]
+        if self.description.get("ssl") and same_encoders(self.description, saved):
+            saved["ssl"] = self.description["ssl"]
+        super().on_load_checkpoint(checkpoint)
 
     def initialise(self, sample: list[Batch]) -> None:
         self.feature_scale.fit(torch.cat([batch["features"][0] for batch in sample]))
@@ -129,3 +138,9 @@ class Inverter(System):
         times, title = self.front_end.times(frames), first["name"][0]
         figure = plot_trajectories(times, self.channels, means, stds, truth, title=title)
         return {"trajectories": figure}
+
+
+def same_encoders(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> bool:
+    """Whether two descriptions have the same pretrained encoders, which may have moved, or none."""
+    first, second = ((each.get("ssl") or {}) | {"model": None} for each in (ours, theirs))
+    return first == second

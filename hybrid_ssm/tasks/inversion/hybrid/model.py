@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from hybrid_ssm.data.ema.description import EMADescription
 from hybrid_ssm.errors import InputError
+from hybrid_ssm.features.self_supervised import layer_sizes
 from hybrid_ssm.formats.track import Track
 from hybrid_ssm.inference.padding import valid_frames
 from hybrid_ssm.nn.bank import Standardiser
@@ -37,9 +38,9 @@ class HybridModel(InversionModel):
         super().__init__(description)
         self.width, self.dilations, self.chains, self.modes = width, tuple(dilations), chains, modes
         self.look_ahead, self.members = look_ahead, members
-        ssl = description["ssl"] or {"layers": [], "size": 0}
-        self.layer_scales: Any = nn.ModuleList(Standardiser(ssl["size"]) for _ in ssl["layers"])
-        sizes = [self.front_end.size] + [self.front_end.size + ssl["size"]] * len(ssl["layers"])
+        layers = layer_sizes(description["ssl"])
+        self.layer_scales: Any = nn.ModuleList(map(Standardiser, layers))
+        sizes = [self.front_end.size + size for size in (0, *layers)]
         self.networks: Any = nn.ModuleList(map(self.make_network, sizes * members))
         self.requires_grad_(False)
 
@@ -53,7 +54,7 @@ class HybridModel(InversionModel):
         """Each network's standardised inputs ``(B, T, D)``, in float32, zero past each length."""
         views = [self.feature_scale(batch["features"]).float()]
         for layer, scale in enumerate(self.layer_scales):
-            centred = batch["embedding"][:, :, layer] - scale.mean.float()
+            centred = batch["embedding"][:, :, layer, : len(scale.mean)] - scale.mean.float()
             views.append(torch.cat([views[0], centred.div_(scale.std.float())], -1))
         padding = ~valid_frames(batch["lengths"], views[0].shape[1])[..., None]
         return [view.masked_fill_(padding, 0) for view in views] * self.members

@@ -79,7 +79,8 @@ class Hybrid(Inverter, GradientSystem):
     def initialise(self, sample: list[Batch]) -> None:
         super().initialise(sample)
         for layer, scale in enumerate(self.trained.layer_scales):
-            scale.fit(torch.cat([batch["embedding"][0, :, layer] for batch in sample]).float())
+            states = [batch["embedding"][0, :, layer, : len(scale.mean)] for batch in sample]
+            scale.fit(torch.cat(states).float())
 
     def loss(self, batch: Batch) -> tuple[Tensor, float]:
         """The loss summed over the members and the known positions, and a member's terms."""

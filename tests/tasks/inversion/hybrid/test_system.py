@@ -13,7 +13,7 @@ import hybrid_ssm as hs
 from hybrid_ssm.cli.main import main
 from hybrid_ssm.data.batches import collate
 from hybrid_ssm.data.ema.datamodule import MochaDataModule
-from hybrid_ssm.features import self_supervised
+from hybrid_ssm.features.pretrained import load_encoder
 from hybrid_ssm.formats.audio.reader import read_audio
 from hybrid_ssm.tasks.inversion import model as inverter
 from hybrid_ssm.tasks.inversion.hybrid import stream
@@ -187,11 +187,11 @@ def test_self_supervised_features_from_a_folder(command, corpus, tmp_path, monke
     monkeypatch.chdir(tmp_path / "elsewhere")
     before = system.invert(corpus / "toy_001.wav")
     (tmp_path / "model").rename("model")
-    self_supervised._load.cache_clear()
+    load_encoder.cache_clear()
     assert_same([system.invert(corpus / "toy_001.wav")], before)
 
     write_speech_model(tmp_path / "model", seed=1)
-    self_supervised._load.cache_clear()
+    load_encoder.cache_clear()
     with pytest.raises(hs.InputError, match="other weights"):
         system.invert(corpus / "toy_001.wav")
     assert "other weights" in command("evaluate", tmp_path / "run" / LAST, fails=True).err
