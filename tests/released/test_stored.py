@@ -38,7 +38,8 @@ def test_training_goes_on_from_the_config_and_the_checkpoint(run, command, tmp_p
     monkeypatch.setattr(System, "board", None)
     (tmp_path / "corpus").mkdir()
     arguments = import_module(f"tests.tiny.{run.name}").arguments(tmp_path / "corpus")
-    moved = [word for word in map(str, arguments) if word.startswith("--data.root=")]
+    folders = "--data.root=", "--data.ssl.model="
+    moved = [word for word in map(str, arguments) if word.startswith(folders)]
     stored = "--config", run / "config.yaml", "--resume", run / "last.ckpt"
     command("train", *stored, *moved, "--trainer.max_epochs=3", "--out", tmp_path / "run")
     assert hs.load(tmp_path / "run/checkpoints/last.ckpt").name == hs.load(run / "last.ckpt").name
