@@ -120,10 +120,14 @@ def _report(path: Path, reading: "Reading", _: argparse.Namespace) -> None:
 
 
 def _draw(path: Path, reading: "Reading", options: argparse.Namespace) -> None:
+    from hybrid_ssm.data.inspection.file import is_checkpoint
     from hybrid_ssm.data.inspection.views import recordings_to_draw, view
     from hybrid_ssm.evaluation.plots import save_figure
     from hybrid_ssm.evaluation.recording_plot import plot_recording
 
+    if is_checkpoint(path):
+        print(f"{path}: a checkpoint has no recording to draw", file=sys.stderr)
+        return
     chosen = list(recordings_to_draw(path, reading))
     outputs = Outputs([recording.audio for _, recording in chosen], options.out, options.overwrite)
     for corpus, recording in chosen:

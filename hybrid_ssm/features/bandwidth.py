@@ -31,8 +31,9 @@ def bandwidth(samples: np.ndarray, rate: float) -> float:
     # By how many dB the power above each point swells in the loud moments.
     usual, loud = np.percentile(power[:, ::-1].cumsum(1)[:, ::-1], [30, 97], axis=0)
     swell = 10 * np.log10(loud / usual)
+    medians = np.median(sliding_window_view(level, min(_EDGE + 1, len(level))), 1)
     for point in range(_LOWEST // _STEP, len(level) - 1):
-        inside = np.median(level[point - 2 * _EDGE : point - _EDGE + 1])
+        inside = medians[point - 2 * _EDGE]
         depth = above[0] - above[point]
         cliff = above[point] < inside - _CLIFF and (swell[point] < _LIFELESS or depth > _FAINT)
         if cliff or depth > _GONE:

@@ -1,11 +1,14 @@
 import shlex
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile
 
 from hybrid_ssm.formats.tables.est import parse_est, write_est
+
+STORED = Path(__file__).parents[1] / "released"
 
 
 def rewrite(path, change):
@@ -69,6 +72,7 @@ def test_options_say_what_a_matrix_does_not(command, tmp_path):
         ("sphere/kdt_001.wav", "NIST PCM_16, 1 channel, 16000 Hz"),
         ("ndi/knight_occlusal_001.tsv", "400 frames at 200.2 Hz, 2.00 s, read in mm, 11 of 16"),
         ("ndi", "--data.audio_channel 1"),
+        ("ndi", "NDI Wave leaves head motion"),
         ("mocha", "ascii/fsew0_001 (-286 ms)"),
     ],
 )
@@ -87,6 +91,14 @@ def test_the_rate_and_the_unit_are_suggested(corpus, command, tmp_path):
         shutil.copy(path.with_suffix(".wav"), tmp_path)
     settings = pasted(command("inspect", tmp_path, fails=True).out)
     assert settings[2:] == ["--data.ema.rate", "200", "--data.ema.unit", "cm"]
+
+
+@pytest.mark.parametrize(
+    "path", sorted(STORED.glob("format_*/*/last.ckpt")), ids=lambda p: p.parent.name
+)
+def test_every_system_s_checkpoint_is_described(path, command):
+    report = command("inspect", path, "--plot").out
+    assert "checkpoint of" in report and "trained on" in report
 
 
 def test_a_lag_is_measured_and_drawn(corpus, command, tmp_path):

@@ -44,7 +44,7 @@ HEAD = np.hstack([samples.POINTS[:, :1] + 50 * np.eye(3), samples.POINTS])
 FILES = {
     **samples.ARTICULATION,
     **{name: (content.encode(), {}) for name, content in samples.LABELS.items()},
-    **{f"sound.{form}": (sound(form), {}) for form in ("wav", "nist", "flac", "w64")},
+    **{f"sound.{form}": (sound(form), {}) for form in ("wav", "nist", "flac", "w64", "ogg")},
     "stereo.wav": (sound("wav", np.column_stack([samples.SOUND, -samples.SOUND])), {}),
     "unclosed.wav": (sound("wav")[:40] + bytes(4) + sound("wav")[44:], {}),
     "binary.TextGrid": (samples.binary_textgrid(), {}),

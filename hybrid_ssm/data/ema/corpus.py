@@ -196,7 +196,7 @@ def find_head_motion(track: Articulation) -> tuple[list[str], str] | None:
     named = [coils[k] for k, mm in motion.items() if is_reference(f"{coils[k]}_x") and mm > STILL]
     if named:
         return [], f"head motion may be in the positions, since {named[0]} moves: {advice}"
-    if uncorrected and sum(mm < STILL / 2 for mm in motion.values()) < 3:
+    if uncorrected and sum(mm < STILL / 4 for mm in motion.values()) < 3:
         return [], f"NDI Wave leaves head motion in the positions; unless it is removed, {advice}"
     return None
 

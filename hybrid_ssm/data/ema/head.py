@@ -5,6 +5,7 @@ their positions. The template therefore sets the axes, and is the same for a who
 """
 
 import itertools
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -17,6 +18,7 @@ from hybrid_ssm.formats.articulography.recording import STILL, Articulation
 _CUTOFF = 10.0  # Hz: the head is slower than this, and the references' noise would reach every coil
 _BRIDGE = 0.2  # seconds of a reference's dropout that a straight line may stand in for
 _MISFIT = 2.5  # mm RMS; beyond it a reference has come loose
+_SLACK = 1.0  # mm RMS; coils on one skull usually miss their shape by less
 _SPREAD = 2.0  # mm RMS off their common line, without which coils cannot tell a turn about it
 _RIGID = 0.8  # mm: the standard deviation of the distance between two coils on one bone
 
@@ -64,6 +66,8 @@ def remove_head_motion(
             f"its data.ema.references are {np.nanmedian(misfit):.1f} mm off their usual shape: one "
             "is not fixed to the head, or was glued on again; see data.exclude"
         )
+    if np.nanmedian(misfit) > _SLACK:
+        warnings.warn("data.ema.references miss their usual shape by over 1 mm", stacklevel=1)
     t[~(misfit <= _MISFIT)] = np.nan
     positions = track.positions.copy()
     for solid in (columns for columns in coils.values() if len(columns) == 3):
@@ -88,7 +92,13 @@ def usual_pose(points: np.ndarray) -> np.ndarray:
     R, t, misfit = rigid_fit(whole, mean)
     if np.isnan(misfit).all():
         raise InputError("data.ema.references: these coils lie in a line, and cannot tell a turn")
-    return np.median(whole @ R.mT + t[:, None], 0)
+    template = np.median(whole @ R.mT + t[:, None], 0)
+    if (usual := np.nanmedian(rigid_fit(whole, template)[2])) > 1.5 * _SLACK:
+        raise InputError(
+            f"data.ema.references: these coils do not move as one body, but miss their usual shape "
+            f"by {usual:.1f} mm; without the setting, inspect names those that do"
+        )
+    return template
 
 
 def bite_plane_pose(

@@ -40,10 +40,11 @@ def describe_corpus(root: Path, reading: Reading) -> Iterator[Finding]:
     survey = _Survey(corpus, reading)
     for recording in tqdm(recordings, "Reading", leave=False, unit="file", disable=None):
         survey.add(recording)
+    seconds, pairs = survey.seconds, len(corpus.pairs) if corpus else 0
+    length = f"{seconds / 60:.1f} minutes" if seconds >= 60 else f"{seconds:.1f} s"
     yield (
-        f"{len(recordings)} recordings, {survey.seconds / 60:.1f} minutes; "
-        f"{len(corpus.pairs) if corpus else 0} pairs with articulography, "
-        f"{survey.labelled} with labels"
+        f"{len(recordings)} recording{'s' * (len(recordings) != 1)}, {length}; "
+        f"{pairs} pair{'s' * (pairs != 1)} with articulography, {survey.labelled} with labels"
     )
     yield from survey.findings()
     yield from to_paste({"root": str(root)} | reading.settings() | survey.suggestions())

@@ -41,13 +41,15 @@ def to_paste(settings: dict[str, Any]) -> Iterator[Finding]:
     """The last lines of a report: ``settings`` as the flags of a command."""
     if settings:
         yield "settings to paste:"
-        flags = (f"--data.{key} {shlex.quote(_yaml(value))}" for key, value in settings.items())
+        flags = (f"--data.{k} {shlex.quote(_yaml(k, value))}" for k, value in settings.items())
         yield Verbatim("  " + " ".join(flags))
 
 
-def _yaml(value: Any) -> str:
+def _yaml(key: str, value: Any) -> str:
     if not isinstance(value, list | dict):
         return str(value)
     # Quotes stay only where YAML could take a word for something else.
     word = r'"(?!(?i:no|yes|on|off|true|false|null)")([A-Za-z]\w*)"'
-    return re.sub(word, r"\1", json.dumps(value, ensure_ascii=False))
+    text = re.sub(word, r"\1", json.dumps(value, ensure_ascii=False))
+    numbered = key.startswith("ema.") and (key != "ema.names" or isinstance(value, dict))
+    return re.sub(r'(?<!: )"([1-9]\d*)"', r"\1", text) if numbered else text

@@ -22,7 +22,9 @@ _MNGU0 = re.compile(r".*_p[xyz]")
 # mngu0's _px is sideways, out of the midsagittal plane.
 _REFERENCE = re.compile(r"(?i)(ui|bn|ref|head|nose)_.*|\*+|.*_px")
 _MOTION = r"t?(?:vel|velo|velocity|acc|accel|acceleration)\d?|speed|jerk|deriv\w*|diff|eucl\w*"
-_DERIVED = re.compile(rf"{_MOTION}|(?:[va]|dd?)[xyz]|[xyz](?:{_MOTION})")
+_DERIVED = re.compile(rf"{_MOTION}|(?:[vaq]|dd?)[xyz]|q[0w]|[xyz](?:{_MOTION})")
+_SHORT_MOTION = re.compile(r"[va]|dd?|d?dot|delta\d?")  # these count only beside a whole channel
+_PER_SECOND = re.compile(r"[mcu]?m/s.*")
 
 
 def is_reference(name: str) -> bool:
@@ -36,20 +38,28 @@ def coil_of(name: str) -> str | None:
 
 
 def derived_channels(channels: list[str]) -> set[str]:
-    """Those that are computed from another: ``tt_x_vel``, ``acc_tt_y``, ``tt_vx``, ``tt_tvel``.
+    """Those that are no position: ``tt_x_vel``, ``acc_tt_y``, ``ttVelX``, ``jaw_d``, ``tt_q0``.
 
-    The coil must be there too, so that the velum's ``vel_x`` is none.
+    The coil or the channel that they belong to must be there too, so that the velum's ``vel_x`` is
+    none.
     """
-    words = {name: re.findall(r"[^\W_]+", name.lower()) for name in channels}
+    words = {name: _words(name) for name in channels}
     own = {name: " ".join(words[name][:-1]) for name in channels if coil_of(name)}
     coils: set[str | None] = set(own.values())
+    wholes = {" ".join(parts) for parts in words.values()}
     derived = set()
     for name, parts in words.items():
-        for i in (i for i, part in enumerate(parts) if _DERIVED.fullmatch(part)):
-            rest = " ".join(parts[:i] + parts[i + 1 :])
-            if any(f" {coil} " in f" {rest} " for coil in coils - {own.get(name)}):
-                derived.add(name)
+        for i, part in enumerate(parts):
+            if (long := _DERIVED.fullmatch(part)) or _SHORT_MOTION.fullmatch(part):
+                rest = " ".join(parts[:i] + parts[i + 1 :])
+                others = coils - {own.get(name)} if long else ()
+                if rest in wholes or any(f" {coil} " in f" {rest} " for coil in others):
+                    derived.add(name)
     return derived
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower())
 
 
 def renamed(channels: list[str], names: list[str] | dict[str, str] | None) -> list[str]:
@@ -84,6 +94,7 @@ def interpret(columns: Columns) -> Columns:
             times = columns.values[:, index] * scale if times is None else times
         elif not (_COUNTER.fullmatch(name) or _NO_POSITION.fullmatch(name)):
             kept.append(index)
+    kept = [i for i in kept if not _PER_SECOND.fullmatch(split[i][1])]
     if any(_MNGU0.fullmatch(split[i][0]) for i in kept):
         kept = [i for i in kept if _MNGU0.fullmatch(split[i][0])]
     if not kept:

@@ -91,6 +91,8 @@ def _source(file: BinaryIO, head: bytes, path: Path) -> Iterator[tuple[Any, floa
         with _piped(file) as descriptor:
             yield descriptor, 1.0
     else:
+        if head.startswith(b"OggS") and not _has_last_page(file, size):
+            warn_of(path, "the Ogg stream is cut, and is read as far as it goes")
         file.seek(0)
         sized = data and data.size and not _UNKNOWN <= data.size < 1 << 32
         yield os.dup(file.fileno()), (size - data.start) / data.size if data and sized else 1.0
@@ -166,6 +168,15 @@ def _was_never_closed(file: BinaryIO, data: _Data, size: int) -> bool:
     fits = chunk and int.from_bytes(chunk[1], "little") <= size - end
     # Some recorders fill a file up with zeros.
     return not (fits or after.startswith((b"ID3", b"TAG")) or (data.size and not any(after)))
+
+
+def _has_last_page(file: BinaryIO, size: int) -> bool:
+    """Whether an Ogg stream has the whole of the page that is flagged as its end (RFC 3533)."""
+    file.seek(max(0, size - (1 << 17)))  # a page is under 64 kB
+    tail = file.read()
+    pages = re.finditer(rb"(?s)OggS\0[\x04-\x07].{20}(.)", tail)
+    ends = (p.end() + p[1][0] + sum(tail[p.end() : p.end() + p[1][0]]) for p in pages)
+    return any(end <= len(tail) for end in ends)
 
 
 class _Unsized(io.RawIOBase):

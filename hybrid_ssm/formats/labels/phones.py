@@ -9,9 +9,9 @@ from hybrid_ssm.formats.labels.textgrid import Interval
 
 _KNOWN = classes_by_symbol(ENGLISH)
 _MARKERS = {"silence", "pause", "noise", "unk", "eps"}
-# HTS writes a^b-c+d=e@... for the phone c, and ends the label of a state with its number.
+# HTS writes a^b-c+d=e@... for the phone c (Merlin a~b-c+d=e:...), and a state's number last.
 _FULL_CONTEXT = re.compile(
-    r'(?<![^\s,;"])[^\s^,;"]++\^[^\s-]++-([^\s+]++)\+[^\s="]++=[^\s"]*?(\[\d+\])?(?=[\s"]|$)'
+    r'(?<![^\s,;"])[^\s^~,;"]++[\^~][^\s-]++-([^\s+]++)\+[^\s="]++=[^\s"]*?(\[\d+\])?(?=[\s"]|$)'
 )
 _STATE = re.compile(r"(.+)\[(\d{1,3})\]")
 _TRIPHONE = re.compile(r"(?:[^-+]+-)?([^-+]+)(?:\+[^-+]+)?")
@@ -39,7 +39,9 @@ def centre_phones(intervals: list[Interval]) -> list[Interval]:
 
 def are_words(labels: Iterable[str]) -> bool:
     """Whether most of these are too long for phones. Four English words in five are."""
-    tokens = (re.sub(r"_[BIES]$", "", token) for label in labels for token in label.split())
+    tokens = [re.sub(r"_[BIES]$", "", token) for label in labels for token in label.split()]
+    if tokens and re.fullmatch(r"[^\W\d_]{3,}[.!?]", tokens[-1]) and not _is_pause(tokens[-1]):
+        return True  # the end of a sentence
     lengths = [_length(token) for token in tokens if not _is_pause(token)]
     long = [length for length in lengths if length >= 3]
     return len(long) > 0.4 * len(lengths) and sum(long) > 3

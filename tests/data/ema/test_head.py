@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 from hybrid_ssm.data.ema.corpus import find_head_motion, read_alone
-from hybrid_ssm.data.ema.head import remove_head_motion, rigid_fit
+from hybrid_ssm.data.ema.head import remove_head_motion, rigid_fit, usual_pose
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.formats.articulography.columns import socket_names
 from hybrid_ssm.formats.articulography.reader import Articulation, Articulograph, read_articulation
@@ -51,6 +51,15 @@ def test_head_motion_is_removed_while_the_references_can_be_trusted():
 def test_a_reference_that_is_not_on_the_head_is_refused():
     with pytest.raises(InputError, match="not fixed to the head"):
         remove_head_motion(recording(moved(STILL_HEAD)), [1, 2, 4], SKULL)
+
+
+def test_references_must_keep_their_shape():
+    points = moved(STILL_HEAD)
+    usual_pose(points[:, :3])
+    with pytest.raises(InputError, match="do not move as one body"):
+        usual_pose(points[:, [0, 1, 3]])
+    with pytest.warns(UserWarning, match="miss their usual shape"):
+        remove_head_motion(recording(points), [1, 2, 3], 1.02 * SKULL)
 
 
 @pytest.mark.parametrize(

@@ -142,7 +142,9 @@ def test_a_state_other_than_ok_is_lost_whatever_its_numbers(read):
     assert np.isnan(track.positions).sum(1).tolist() == [3, *[0] * 39]
 
 
-@pytest.mark.parametrize("mark", [-3.697314e28, 9.96921e36, -999, 9999, 999.9, 1e6, 32767, 0])
+@pytest.mark.parametrize(
+    "mark", [-3.697314e28, 9.96921e36, -999, 9999, 999.9, 1e6, 32767, 0, -1, 8888, 1e10]
+)
 @pytest.mark.filterwarnings("ignore:.*taken to mean missing")
 def test_a_mark_is_a_lost_frame_in_any_table(mark, read):
     marked, expected = POSITIONS.copy(), POSITIONS.copy()
@@ -152,6 +154,14 @@ def test_a_mark_is_a_lost_frame_in_any_table(mark, read):
         samples.est(marked, order="<"),
     ):
         assert_allclose(read(content, unit="mm").positions, expected, rtol=1e-6)
+
+
+def test_any_number_that_is_held_far_from_a_column_is_a_mark(read):
+    values = POSITIONS.copy()
+    values[5:8, 1] = -123.5
+    with pytest.warns(UserWarning, match="-123.5 is taken to mean missing"):
+        lost = np.isnan(read(samples.est(values), unit="mm").positions)
+    assert np.argwhere(lost).tolist() == [[5, 1], [6, 1], [7, 1]]
 
 
 def test_a_measurement_that_looks_like_a_mark_stays(read):
@@ -172,6 +182,20 @@ def test_velocities_are_told_from_the_velum(read):
     names = ["tt_x", "vel_x", "vel_x_vel", "acc_tt_x", "tt_vx", "tt_tvel", "aperture"]
     track = read(samples.table([["time", *names]], TIMES, POSITIONS, POSITIONS[:, 0]))
     assert (track.moving, track.channels) == (["tt_x", "vel_x", "aperture"], names)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "tt_x,tt_y,tt_x_v,d_tt_y,tt_y_dot,ttVelX",
+        "tt_x,tt_y,tt_x (mm/s),tt_y [mm/s^2],tt_q0,tt_qx",
+        "TTx,TTy,TTx_vel,TTy_vel,TTx_acc,TTy_acc",
+        "jaw,v_x,jaw_vel,jaw_a,v_x_v,speed jaw",
+    ],
+)
+def test_only_positions_are_learned_by_default(header, read):
+    names = header.split(",")
+    assert read(samples.table([["time", *names]], TIMES, POSITIONS)).moving == names[:2]
 
 
 def test_a_number_that_the_file_lacks_is_refused(read):

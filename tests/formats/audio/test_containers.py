@@ -79,6 +79,13 @@ def test_an_mp3_is_read_whole_and_in_one_piece(read, monkeypatch):
         assert_allclose(delayed[: len(expected)], expected, atol=1e-6)
 
 
+def test_a_cut_ogg_stream_is_told_of(read, recwarn):
+    content = encoded("OGG", np.tile(SAMPLES, 2), subtype="OPUS")
+    assert len(read(content)) == 4 * RATE and not recwarn
+    with pytest.warns(FileWarning, match="Ogg stream is cut"):
+        assert RATE < len(read(content[:-100])) < 4 * RATE
+
+
 def test_a_format_that_is_not_read_is_named(read):
     with pytest.raises(InputError, match=r"MPEG-4.*ffmpeg"):
         read(b"\0\0\0\x20ftypM4A " + bytes(100))

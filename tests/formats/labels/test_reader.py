@@ -86,6 +86,7 @@ def test_a_real_mlf(data):
         "Well,they paid 1500 dollars",
         "他 喜欢 音乐",
         "0 0.3 sil\n0.3 0.6 dark\n0.6 0.9 suit",
+        "I am a cat.",
     ],
 )
 def test_words_are_not_taken_for_phones(text, read):
@@ -96,6 +97,15 @@ def test_words_are_not_taken_for_phones(text, read):
 @pytest.mark.parametrize("text", ["sil dh ax-h eng pau", "zh ong g uo r en", "tʃʰ ɔ̃ AH0_B brth"])
 def test_long_phones_are_not_taken_for_words(text, read):
     assert [segment.phone for segment in read(text)] == text.split()
+
+
+def test_merlin_s_full_context_gives_the_centre_phone(read):
+    text = "0 2050000 x~x-sil+p=r:x_x/A/0_0_0\n2050000 3050000 x~sil-p+r=I:1_4/A/0_0_0"
+    assert [segment.phone for segment in read(text)] == ["sil", "p"]
+
+
+def test_sampa_keeps_its_letter_case(read):
+    assert [segment.phone for segment in read("0 .1 E\n.1 .2 e\n.2 .3 tS")] == ["E", "e", "tS"]
 
 
 def test_a_model_goes_on_reading_the_labels_that_it_learned(tmp_path):
