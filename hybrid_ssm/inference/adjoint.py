@@ -46,11 +46,32 @@ def revise(state: Gaussian, later: Frame, adjoint: Adjoint) -> tuple[Gaussian, T
 
         mean + P F' r        P - P F' N F P        Cov(x', x) = (I - P_predicted N) F P
     """
-    assert later.step
     FP = later.step.matrix @ state.cov
     NFP = adjoint.N @ FP
     smoothed = Gaussian(state.mean + matvec(FP.mT, adjoint.r), symmetrize(state.cov - FP.mT @ NFP))
     return smoothed, FP - later.predicted.cov @ NFP
+
+
+def cancelled(filtered: Gaussian, smoothed: Gaussian) -> Tensor:
+    """``(...)``: whether `revise` lost too many digits.
+
+    Where the later frames shrink a variance by a factor c, as after a vague prior or a long gap,
+    it loses those of c squared.
+    """
+    limit = precision.greatest_loss(filtered.cov)
+    return ~(diagonal(filtered.cov) <= limit**0.35 * diagonal(smoothed.cov)).all(-1)
+
+
+@torch.no_grad()
+def invertible(predicted: Gaussian, later: Frame, power: float = 1) -> Tensor:
+    """``(...)``: whether the step of Rauch, Tung and Striebel keeps enough digits instead.
+
+    It loses those of the condition number of the ``later`` frame's predicted covariance, which
+    may be up to this ``power`` of the greatest loss.
+    """
+    P = later.predicted.cov
+    inputs = matvec(later.step.matrix.square(), diagonal(predicted.cov)) + diagonal(P)
+    return (inputs < precision.greatest_loss(P) ** power * precision.pivots(P)).all(-1)
 
 
 def smooth(history: Sequence[Frame]) -> Smoothed:
@@ -59,20 +80,11 @@ def smooth(history: Sequence[Frame]) -> Smoothed:
     adjoint = Adjoint(torch.zeros_like(last.mean), torch.zeros_like(last.cov))
     beliefs, cross_covs, imprecise = [last], [], False
     for frame, later in zip(history[-2::-1], history[:0:-1], strict=True):
-        assert later.step
         adjoint = before_update(later, adjoint)
         belief, cross = revise(frame.filtered, later, adjoint)
-        # Where the later frames shrink a variance by a factor c, as after a vague prior or a long
-        # gap, this loses the digits of c squared. The step of Rauch, Tung and Striebel loses
-        # those of the predicted covariance's condition number instead, if that has an inverse.
-        limit = precision.greatest_loss(cross)
-        cancelled = ~(diagonal(frame.filtered.cov) <= limit**0.35 * diagonal(belief.cov)).all(-1)
-        if occurs(cancelled):
-            P = later.predicted.cov.detach()
-            inputs = matvec(later.step.matrix.square(), diagonal(frame.predicted.cov)) + diagonal(P)
-            pivots = precision.pivots(P)
-            imprecise |= occurs(cancelled & precision.lost(inputs, pivots))
-            better = cancelled & (inputs < limit**1.8 * pivots).all(-1)
+        if occurs(lost := cancelled(frame.filtered, belief)):
+            imprecise |= occurs(lost & ~invertible(frame.predicted, later))
+            better = lost & invertible(frame.predicted, later, 1.8)
             other, other_cross = gaussian.smooth(frame.filtered, beliefs[-1], *later.step)
             belief = gaussian.choose(better, other, belief)
             cross = torch.where(better[:, None, None], other_cross, cross)

@@ -5,8 +5,6 @@ came out. A vague prior, an observation without noise and a state that becomes k
 ratio large. The twin of these checks is in native/src/covariance_form.hpp.
 """
 
-from collections.abc import Iterable, Sequence
-
 import torch
 from torch import Tensor
 
@@ -38,24 +36,18 @@ def pivots(cov: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def imprecise(history: Sequence[Frame]) -> Tensor:
+def imprecise(history: Frame) -> Tensor:
     """``(B, T)``: whether the filter's prediction or update lost too many digits at these frames.
 
-    The prediction of the first is not checked. All are taken at once, which saves calls to torch.
+    The prediction of the first is not checked.
     """
-    mean, P = _stacked(frame.predicted for frame in history)
-    y, filtered = _stacked((frame.y, diagonal(frame.filtered.cov)) for frame in history)
-    _, H, R = innovate(mean, y, *_stacked(frame.observation for frame in history))
-    before = diagonal(P)
-    failed = lost(matvec(H.square(), before), diagonal(R)) | lost(before, filtered)
+    (mean, P), F = history.predicted, history.step.matrix[:, 1:]
+    _, H, R = innovate(mean, history.y, *history.observation)
+    before, after = diagonal(P), diagonal(history.filtered.cov)
+    failed = lost(matvec(H.square(), before), diagonal(R)) | lost(before, after)
     failed |= lost(diagonal(R), pivots(H @ P @ H.mT + R))
-    if steps := [frame.step.matrix for frame in history[1:] if frame.step]:
-        failed[:, 1:] |= lost(matvec(torch.stack(steps, 1).square(), before[:, :-1]), before[:, 1:])
+    failed[:, 1:] |= lost(matvec(F.square(), before[:, :-1]), before[:, 1:])
     return failed
-
-
-def _stacked(frames: Iterable[Sequence[Tensor]]) -> list[Tensor]:
-    return [torch.stack(field, 1) for field in zip(*frames, strict=True)]
 
 
 def refuse_boundless(P0: Tensor, Q: Tensor, R: Tensor) -> None:

@@ -14,7 +14,7 @@ from hybrid_ssm.errors import NumericalError
 from hybrid_ssm.inference import adjoint, gaussian, precision, roots
 from hybrid_ssm.inference.arguments import Frames
 from hybrid_ssm.inference.gaussian import Affine, Gaussian, choose, occurs
-from hybrid_ssm.inference.history import Frame, Smoothed
+from hybrid_ssm.inference.history import Frame, Smoothed, restart
 from hybrid_ssm.inference.innovations import NO_DIAGNOSTICS, Diagnostics, Innovation
 from hybrid_ssm.inference.posterior import Posterior
 from hybrid_ssm.inference.roots import Belief
@@ -111,13 +111,15 @@ def run_pass(
     diagnostics, valid = options.diagnostics, frames.valid.unbind(1)
     history: list[Frame] = []
     innovations, rejected, log_densities, imprecise = [], [], [], False
-    step, predicted = None, form.start(prior)
+    step, predicted = restart(prior), form.start(prior)
     for t, y in enumerate(frames.padded().unbind(1)):
         earlier = history[-1] if history else None
         if earlier:
             step = dynamics(t, earlier.filtered)
             if frames.ragged:
-                step = choose(valid[t], step, _standstill(earlier.filtered))
+                # The padding repeats a belief, but tells the smoother nothing about it.
+                repeated = Gaussian(earlier.filtered.mean.detach(), earlier.filtered.cov.detach())
+                step = choose(valid[t], step, restart(repeated))
             predicted = form.predict(earlier.filtered, *step)
         affine = observation(t, predicted)
         if diagnostics:
@@ -129,7 +131,8 @@ def run_pass(
         log_densities.append(log_density)
         if form is COVARIANCE and (t + 1 == len(valid) or t % _CHECKED == 1):
             recent = slice(max(0, t - _CHECKED), t + 1)
-            imprecise |= occurs(precision.imprecise(history[recent]) & frames.valid[:, recent])
+            failed = precision.imprecise(Frame.stack(history[recent]))
+            imprecise |= occurs(failed & frames.valid[:, recent])
             # The rest of an imprecise pass is good only for its gradient.
             if imprecise and earlier and not log_density.requires_grad:
                 raise NumericalError(f"frame {t}: the covariance form lost too many digits")
@@ -145,12 +148,6 @@ def run_pass(
         **diagnostics.fields(frames, innovations, rejected, log_densities),
     )
     return Pass(posterior, by_frame, imprecise or result.imprecise)
-
-
-def _standstill(state: Belief) -> Affine:
-    """A step for the padding. It repeats a belief, but tells the smoother nothing about it."""
-    cov = state.cov.detach()
-    return Affine(torch.zeros_like(cov), state.mean.detach(), cov)
 
 
 def _with_gradients(values: Posterior, other: Posterior) -> Posterior:

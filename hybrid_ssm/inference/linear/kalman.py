@@ -11,6 +11,7 @@ from hybrid_ssm.inference.arguments import Frames
 from hybrid_ssm.inference.gaussian import Gaussian
 from hybrid_ssm.inference.innovations import Diagnostics
 from hybrid_ssm.inference.kernels import run_kernel
+from hybrid_ssm.inference.linear.scan import scan_pass, scan_pays
 from hybrid_ssm.inference.models import LinearGaussian, expect_model
 from hybrid_ssm.inference.posterior import Posterior
 from hybrid_ssm.inference.precision import refuse_boundless
@@ -82,6 +83,9 @@ def linear_pass(
     refuse_boundless(model.P0, model.Q, model.R)
     if not native.chosen(backend, frames.values, *vars(model).values()):
         p = model.expanded(frames)
+        scanned = scan_pays(frames, model.F.shape[-1], options) and scan_pass(frames, p, options)
+        if scanned:
+            return scanned
         steps, observations = per_frame(p["F"], p["u"], p["Q"]), per_frame(p["H"], p["d"], p["R"])
         maps = (lambda t, _: steps[t]), (lambda t, _: observations[t])
         return recurse(frames, Gaussian(p["m0"], p["P0"]), *maps, **options._asdict())
