@@ -33,6 +33,7 @@ _PUBLIC = {
     "learning.noisy_chain": ["fit_chain"],
     "learning.lds": ["LinearFit", "fit_linear"],
     "tasks.formants.tracker": ["track_formants"],
+    "learning.switching": ["fit_switching"],
     "training.checkpoint": ["load"],
 }
 _names, _find = exports(__name__, _PUBLIC)

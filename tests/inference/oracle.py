@@ -127,7 +127,13 @@ def dense(model, y, smoothed=True):
 def along(bank, path):
     """The linear model that follows one path through a bank of modes."""
     path = torch.as_tensor(path)
-    return mapped(bank, lambda k, v: v[path[0]] if k in PRIOR else v[path][None])
+
+    def chosen(name, value):
+        if value.ndim == RANKS[name]:
+            return value
+        return value[path[0]] if name in PRIOR else value[path][None]
+
+    return mapped(bank, chosen)
 
 
 def all_paths(model, y):

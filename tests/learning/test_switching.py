@@ -8,7 +8,7 @@ from scipy.special import softmax
 
 import hybrid_ssm as hs
 from hybrid_ssm.inference.arguments import Frames
-from hybrid_ssm.learning.switching import expect, fit_switching
+from hybrid_ssm.learning.switching import expect
 from tests.inference.oracle import (
     agree,
     along,
@@ -45,7 +45,7 @@ def test_a_two_regime_autoregression_is_recovered(R):
     truth = autoregression((0.9, -0.5), (0.25, 1), (0.97, 0.93), R)
     start = autoregression((0.3, 0.1), (2, 2), (0.7, 0.7), R)
     y = hs.sample(truth, 500, 8).observations
-    fit = fit_switching(start, y, frozen=[*OBSERVED, "u"], iterations=40)
+    fit = hs.fit_switching(start, y, frozen=[*OBSERVED, "u"], iterations=40)
     assert error(fit.model, truth) < 0.07 < 0.6 < error(start, truth)
     assert fit.log_likelihoods[-1] > hs.gpb2_filter(truth, y).log_likelihood.sum()
     assert fit.log_likelihoods.diff().min() > (-0.01 if R else -1e-4)
@@ -62,7 +62,9 @@ def test_a_two_regime_autoregression_is_recovered(R):
 )
 def test_without_a_start_the_modes_are_found(truth):
     (_, y, _), (_, new, modes) = (hs.sample(truth, 300, 6) for _ in range(2))
-    fitted = fit_switching(None, with_gaps(y, 0.05), frozen=["H", "d", "P0"], iterations=20).model
+    fitted = hs.fit_switching(
+        None, with_gaps(y, 0.05), frozen=["H", "d", "P0"], iterations=20
+    ).model
     ours, best = (hs.gpb2_smoother(model, new) for model in (fitted, truth))
     assert (best.log_likelihood - ours.log_likelihood).mean() / 300 < 0.015
     hits = [(each.mode_probs.argmax(2) == modes).double().mean() for each in (ours, best)]
@@ -97,7 +99,7 @@ def test_the_statistics_of_two_frames_are_those_of_all_paths():
 
 def test_one_mode_is_fit_linear():
     model, y, lengths = random_model(), with_gaps(randn(5, 12, 2)), [12, 1, 7, 12, 9]
-    ours = fit_switching(hs.Switching(model, [[1]], [1]), y, lengths, iterations=3)
+    ours = hs.fit_switching(hs.Switching(model, [[1]], [1]), y, lengths, iterations=3)
     theirs = hs.fit_linear(model, y, lengths, iterations=3)
     agree(ours.model.modes, theirs.model, 1e-7)
     close(ours.log_likelihoods, theirs.log_likelihoods)
@@ -108,7 +110,7 @@ def test_a_trackers_noises_are_learned_with_its_chain_frozen():
     y = hs.sample(truth, 200, 10).observations
     start = replace(truth, modes=replace(truth.modes, Q=scaled(np.eye(2), 0.05, 0.3), R=[[4]]))
     frozen = ["F", "u", "H", "d", "m0", "P0", "transition", "initial"]
-    fitted = fit_switching(start, y, frozen=frozen, iterations=40).model
+    fitted = hs.fit_switching(start, y, frozen=frozen, iterations=40).model
     assert torch.equal(fitted.transition, truth.transition) and fitted.modes.F.ndim == 2
     close(fitted.modes.R, [[1]], 0.07)
     assert fitted.modes.Q[0, 1, 1] < 0.02 and 0.6 < fitted.modes.Q[1, 1, 1] < 1.7
@@ -123,7 +125,7 @@ def test_a_trackers_noises_are_learned_with_its_chain_frozen():
 )
 def test_modes_that_were_not_learned_are_reported(start, message):
     with pytest.warns(UserWarning, match=message):
-        fit_switching(start, randn(200), frozen=OBSERVED, iterations=3)
+        hs.fit_switching(start, randn(200), frozen=OBSERVED, iterations=3)
 
 
 @pytest.mark.parametrize(
@@ -138,4 +140,4 @@ def test_modes_that_were_not_learned_are_reported(start, message):
 )
 def test_bad_arguments_are_named(start, options, message):
     with pytest.raises(hs.InputError, match=message):
-        fit_switching(start(), randn(2, 5, 2), **options)
+        hs.fit_switching(start(), randn(2, 5, 2), **options)

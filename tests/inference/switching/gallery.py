@@ -1,6 +1,9 @@
 """Switching models of the kinds that people bring, with 1 to 6 states."""
 
+from typing import NamedTuple
+
 import numpy as np
+import torch
 from scipy.linalg import block_diag
 
 import hybrid_ssm as hs
@@ -68,3 +71,16 @@ GALLERY = {
         (0.95, 0.9),
     ),
 }
+
+
+class Scores(NamedTuple):
+    """For each element of the state: its ``rmse``, and the ``coverage`` of its 90% intervals."""
+
+    rmse: torch.Tensor
+    coverage: torch.Tensor
+
+
+def scores(posterior, states):
+    errors = posterior.means - states
+    inside = errors.abs() <= 1.645 * posterior.variances.sqrt() + 1e-9
+    return Scores(errors.square().mean((0, 1)).sqrt(), inside.double().mean((0, 1)))
