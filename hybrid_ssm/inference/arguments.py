@@ -1,9 +1,8 @@
 """Checking what a caller passed, and giving it the one shape that both back ends take."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 from numbers import Integral
-from typing import Any, Literal, NoReturn
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,11 +10,10 @@ from torch import Tensor
 
 from hybrid_ssm import native
 from hybrid_ssm.errors import InputError, NumericalError
-from hybrid_ssm.inference.gaussian import eye_like, occurs, symmetrize
+from hybrid_ssm.inference.checks import Kind, checked
+from hybrid_ssm.inference.gaussian import occurs, symmetrize
 from hybrid_ssm.inference.padding import valid_frames
 from hybrid_ssm.settings import require
-
-Kind = Literal["finite", "covariance", "probabilities", "weights", "logarithms"]
 
 
 def as_tensor(name: str, value: Any) -> Tensor:
@@ -63,12 +61,6 @@ def distinct(value: Tensor, leading: int = 2) -> Tensor:
     return value[tuple(slice(None if step else 1) for step in value.stride()[:leading])]
 
 
-def refuse(name: str, expected: str, got: str, where: Tensor) -> NoReturn:
-    """Raise the error for an argument, with the first index at which ``where`` is true."""
-    index = where.nonzero()[0].tolist()
-    raise InputError(f"{name}: expected {expected}, got {got}" + (f" at {index}" if index else ""))
-
-
 def require_count(name: str, value: Any, least: int = 1) -> None:
     """Refuse anything but a whole number of ``least`` or more."""
     whole = isinstance(value, Integral)
@@ -85,6 +77,7 @@ class Frames:
     complete: bool  # no value is missing
     single: bool = False  # the caller gave one sequence, without a batch dimension
     given_dtype: torch.dtype = torch.float64  # before any conversion
+    _valid: list[Tensor] = field(default_factory=list, init=False, repr=False)
 
     @classmethod
     def read(cls, y: Any, lengths: Any, width: int | None = None, name: str = "y") -> "Frames":
@@ -92,13 +85,16 @@ class Frames:
         if isinstance(y, Frames):
             return y
         frames = cls.shaped(y, lengths, width, name)
-        if not frames.complete and occurs(bad := frames.values.isinf() & frames.valid[..., None]):
-            refuse(name, "finite values, or NaN for a missing one", "an infinite value", bad)
-        return frames
+        if frames.complete:
+            return frames
+        y = frames.values.where(frames.valid[..., None], 0) if frames.ragged else frames.values
+        y = checked(name, y, "observations")
+        return replace(frames, values=y) if native.traced() else frames
 
     @classmethod
     def shaped(cls, y: Any, lengths: Any, width: int | None, name: str) -> "Frames":
         """Check the shapes alone. One sequence may be ``(T, m)``, or ``(T,)`` if ``m`` is 1."""
+        native.refuse_jit()
         y = as_tensor(name, y)
         y, given, dtype, single = widened(y), tuple(y.shape), y.dtype, y.ndim in (1, 2)
         if single:
@@ -108,24 +104,27 @@ class Frames:
             expected = f"(batch, frames, {m}) or (frames, {m}), none of them empty"
             raise InputError(f"{name}: expected the shape {expected}, got {given}")
         B, T, _ = y.shape
-        complete = native.screen(y) or (not y.is_meta and bool(y.detach().sum().isfinite()))
+        hidden = y.is_meta or native.symbolic()
+        complete = native.screen(y) or not (hidden or occurs(~y.detach().sum().isfinite()))
         if lengths is None:
             return cls(y, torch.full((B,), T, device=y.device), False, complete, single, dtype)
         lengths = as_tensor("lengths", lengths)
         lengths = lengths[None] if single and lengths.ndim == 0 else lengths.double()
         if lengths.shape != (B,):
             raise InputError(f"lengths: expected the shape ({B},), got {tuple(lengths.shape)}")
-        if occurs(bad := (lengths < 1) | (lengths > T) | (lengths != lengths.round())):
-            refuse("lengths", f"whole numbers from 1 to {T}", f"{lengths[bad][0]:g}", bad)
-        ragged = lengths.is_meta or occurs(lengths < T)
+        lengths = checked("lengths", lengths, "lengths", T)
+        ragged = lengths.is_meta or native.symbolic() or occurs(lengths < T)
         return cls(
             y, lengths.to(y.device, torch.int64).contiguous(), ragged, complete, single, dtype
         )
 
-    @cached_property
+    @property
     def valid(self) -> Tensor:
         """``(B, T)``: false in the padding."""
-        return valid_frames(self.lengths, self.values.shape[1])
+        # Not a cached_property, whose lock torch.compile cannot trace.
+        if not self._valid:
+            self._valid.append(valid_frames(self.lengths, self.values.shape[1]))
+        return self._valid[0]
 
     @property
     def precision(self) -> torch.dtype:
@@ -173,13 +172,15 @@ class Frames:
         modes: int | None = None,
         dtype: torch.dtype | None = None,
         by_channel: bool = False,
+        compact: bool = False,
     ) -> Tensor:
         """Check a parameter whose last ``rank`` dimensions are its own, and expand the others.
 
         It comes shared, or with the leading dimensions ``(B,)`` or, if ``timed``, ``(B, T)``; with
         ``modes``, a ``K`` follows those. It leaves with all of them, as a view. Beside a single
         sequence, ``(T,)`` stands for ``(1, T)``. If its rows go ``by_channel``, those of missing
-        values need not be finite.
+        values need not be finite. For an `Operator`, ``compact`` leaves shared dimensions at size
+        1, and leaves it to the kernel to make a covariance's gradient symmetric.
         """
         outer = [*self.values.shape[: 1 + timed]]
         inner = [modes] if modes else []
@@ -198,11 +199,14 @@ class Frames:
 
         dtype = dtype or self.precision
         # Each call to torch counts beside a small kernel, so the usual case makes few.
-        if value.dtype == dtype and value.device == self.values.device and _sound(value, kind):
+        plain = compact or kind != "covariance" or not value.requires_grad
+        if plain and value.dtype == dtype and self.values.is_cpu and _sound(value, kind):
+            if compact:
+                return value if len(given) == len(shape) else value.view(*shape, *own)
             return (value.view(*shape, *own) if given else value).expand(*wanted, *own)
 
         value = value.reshape(*shape, *own)
-        if not value.requires_grad and 0 in value.stride():
+        if not (value.requires_grad or native.traced()) and 0 in value.stride():
             value = distinct(value, len(shape))
         coarse = value.dtype.itemsize < 4
         value = value.to(self.values.device, dtype)
@@ -210,14 +214,20 @@ class Frames:
             # In half precision they sum to 1 only roughly.
             total = value.sum(-1, keepdim=True)
             value = value / total.where((total - 1).abs() < 0.01, 1)
-        if by_channel and not self.complete and occurs(~value.isfinite()):
+        if (
+            by_channel
+            and not self.complete
+            and (value.shape[1] > 1 if native.symbolic() else occurs(~value.isfinite()))
+        ):
             value = self._without_missing(value, rank, kind)
         if timed and self.ragged and value.shape[1] > 1 and value.shape[0] > 1:
             value = torch.where(self.valid[(..., *[None] * (value.ndim - 2))], value, value[:, :1])
         value = value.contiguous()
         if not _sound(value, kind):
             value = _checked(name, value, kind, len(given), len(shape))
-        return value.expand(*wanted, *own)
+        elif not plain:
+            value = symmetrize(value).contiguous()
+        return value if compact else value.expand(*wanted, *own)
 
     def _without_missing(self, value: Tensor, rank: int, kind: Kind) -> Tensor:
         """Zeros for the rows of ``value (B, T, ...)`` that are not finite and observe nothing."""
@@ -234,40 +244,7 @@ def _sound(value: Tensor, kind: Kind) -> bool:
 
 
 def _checked(name: str, value: Tensor, kind: Kind, given: int, leading: int) -> Tensor:
-    if not value.is_meta:
-        shown = value.detach()
-        # Errors give indices into the caller's own array, so drop the dimensions that were added.
-        for dim in reversed(range(leading)):
-            if leading > given and shown.shape[dim] == 1:
-                shown, leading = shown.squeeze(dim), leading - 1
-        check(name, shown, kind)
+    # Errors give indices into the caller's own array, so drop the dimensions that were added.
+    added = [dim for dim in range(leading) if value.shape[dim] == 1][::-1][: leading - given]
+    value = checked(name, value.squeeze(added), kind).reshape(value.shape)
     return symmetrize(value).contiguous() if kind == "covariance" else value
-
-
-def check(name: str, value: Tensor, kind: Kind) -> None:
-    """Refuse values that are not of this kind. Tolerances allow for float32's rounding."""
-    if value.is_meta:
-        return
-    if kind == "logarithms":
-        if occurs(bad := ~(value < torch.inf)):
-            refuse(name, "finite values or minus infinity", f"{value[bad][0]:g}", bad)
-    elif not value.sum().isfinite() and occurs(bad := ~value.isfinite()):
-        refuse(name, "finite values", f"{value[bad][0]:g}", bad)
-    if kind in ("probabilities", "weights") and occurs(bad := value < 0):
-        refuse(name, "no negative value", f"{value[bad][0]:g}", bad)
-    if kind == "probabilities" and occurs(bad := (value.sum(-1) - 1).abs() > 1e-4):
-        refuse(name, "probabilities that sum to 1", f"a sum of {value.sum(-1)[bad][0]:g}", bad)
-    if kind == "covariance":
-        _check_covariance(name, value)
-
-
-def _check_covariance(name: str, C: Tensor) -> None:
-    variances = C.diagonal(dim1=-2, dim2=-1).abs()
-    least = (1e-10 * variances.amax(-1, keepdim=True)).clamp(min=torch.finfo(C.dtype).tiny)
-    scale = torch.maximum(variances, least).rsqrt()
-    correlations = C * scale[..., :, None] * scale[..., None, :]
-    if occurs(bad := (correlations - correlations.mT).abs() > 1e-3):
-        refuse(name, "a covariance", "a matrix that is not symmetric", bad)
-    if occurs(bad := torch.linalg.cholesky_ex(correlations + 1e-5 * eye_like(C)).info != 0):
-        lowest = torch.linalg.eigvalsh(C[bad][0])[0]
-        refuse(name, "a covariance", f"a matrix with the eigenvalue {lowest:.3g}", bad)

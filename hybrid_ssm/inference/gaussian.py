@@ -6,6 +6,8 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from hybrid_ssm import native
+
 LOG_TWO_PI = math.log(2 * math.pi)
 
 Tensors = TypeVar("Tensors", bound=tuple)  # a named tuple of tensors
@@ -47,8 +49,8 @@ def diagonal(A: Tensor) -> Tensor:
 
 
 def occurs(condition: Tensor) -> bool:
-    """Whether any element is true. A tensor on the meta device has none."""
-    return not condition.is_meta and bool(condition.any())
+    """Whether any element is true, in any of torch.vmap's calls. A meta tensor has none."""
+    return not condition.is_meta and bool(native.unwrapped(condition).any())
 
 
 def choose(condition: Tensor, a: Tensors, b: Tensors) -> Tensors:

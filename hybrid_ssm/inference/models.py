@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from hybrid_ssm.errors import InputError
-from hybrid_ssm.inference.arguments import Frames, Kind, as_tensor, refuse
+from hybrid_ssm.inference.arguments import Frames, as_tensor
+from hybrid_ssm.inference.checks import Kind, refuse
 from hybrid_ssm.inference.gaussian import occurs
 
 # Each parameter's own dimensions: n is the state's size and m the observation's.
@@ -40,14 +41,13 @@ def expand(
     value: Tensor,
     modes: int | None = None,
     dtype: torch.dtype | None = None,
+    compact: bool = False,
 ) -> Tensor:
     """One of the parameters in `SHAPES`, checked, with all its leading dimensions."""
     kind: Kind = "covariance" if name in ("Q", "R", "P0") else "finite"
     rank, timed = len(SHAPES[name]), name not in PRIOR
-    by_channel = SHAPES[name][0] == "m"
-    return frames.parameter(
-        name, value, rank, kind, timed=timed, modes=modes, dtype=dtype, by_channel=by_channel
-    )
+    form = {"timed": timed, "by_channel": SHAPES[name][0] == "m", "compact": compact}
+    return frames.parameter(name, value, rank, kind, modes=modes, dtype=dtype, **form)
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -96,6 +96,14 @@ class LinearGaussian:
         """
         return {name: expand(frames, name, getattr(self, name), modes, dtype) for name in SHAPES}
 
+    def compact(self, frames: Frames, modes: int | None = None) -> dict[str, Tensor]:
+        """The same for an `Operator`: what is shared has size 1, and float32 stays as it is."""
+        floats = frames.values.dtype == torch.float32
+        return {
+            name: expand(frames, name, value, modes, _kept(value) if floats else None, True)
+            for name, value in ((name, getattr(self, name)) for name in SHAPES)
+        }
+
     def along(self, regimes: Any) -> "LinearGaussian":
         """The model in each frame of ``regimes (B, T)``, which index a leading ``(K,)``.
 
@@ -119,6 +127,10 @@ class LinearGaussian:
                 expected = f"{tuple(own)}, or one for each regime, {(K, *own)}"
                 raise InputError(f"{name}: expected the shape {expected}, got {tuple(value.shape)}")
         return K
+
+
+def _kept(value: Tensor) -> torch.dtype:
+    return torch.promote_types(value.dtype, torch.float32)
 
 
 def read_regimes(regimes: Any, K: int | None, frames: Frames | None = None) -> Tensor:

@@ -8,6 +8,7 @@ ratio large. The twin of these checks is in native/src/covariance_form.hpp.
 import torch
 from torch import Tensor
 
+from hybrid_ssm import native
 from hybrid_ssm.errors import NumericalError
 from hybrid_ssm.inference.gaussian import cholesky, diagonal, innovate, matvec, occurs
 from hybrid_ssm.inference.history import Frame
@@ -52,9 +53,11 @@ def imprecise(history: Frame) -> Tensor:
 
 def refuse_boundless(P0: Tensor, Q: Tensor, R: Tensor) -> None:
     """Refuse a prior on several states that is too vague even for the square-root form."""
-    if P0.shape[-1] == 1 or P0.is_meta or not (prior := float(P0.detach().max())) > 1e16:
+    if P0.shape[-1] == 1 or P0.is_meta or native.symbolic():
         return
-    noise = max(float(each.detach().nan_to_num().max()) for each in (Q, R))
+    if not (prior := float(native.unwrapped(P0).detach().max())) > 1e16:
+        return
+    noise = max(float(native.unwrapped(each).detach().nan_to_num().max()) for each in (Q, R))
     if 0 < noise < prior / VAGUEST**2:
         raise NumericalError(f"P0: {_TOO_VAGUE.format(prior / noise)}")
 

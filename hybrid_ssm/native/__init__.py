@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import sys
 import warnings
+from collections.abc import Iterable
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
@@ -23,12 +24,19 @@ Backend = Literal["torch", "native"] | None
 _FIRST_PROCESS = None if multiprocessing.parent_process() else os.getpid()
 
 
-@cache
+PLAIN = (Tensor, torch.nn.Parameter)  # the types whose numbers are simply in memory
+
+_RUNNABLE = {"AVX512": ["avx512", "avx2"], "AVX2": ["avx2"]}
+_SETS = [
+    name
+    for name in [*_RUNNABLE.get(torch.backends.cpu.get_cpu_capability(), []), "portable"]
+    if find_spec(f"{__name__}._{name}")
+]
+
+
 def instruction_sets() -> list[str]:
     """The builds of the core that are installed and that this processor runs, best first."""
-    runnable = {"AVX512": ["avx512", "avx2"], "AVX2": ["avx2"]}
-    names = [*runnable.get(torch.backends.cpu.get_cpu_capability(), []), "portable"]
-    return [name for name in names if find_spec(f"{__name__}._{name}")]
+    return _SETS
 
 
 def instruction_set() -> str | None:
@@ -40,16 +48,20 @@ def instruction_set() -> str | None:
     return wanted or next(iter(available), None)
 
 
-def chosen(backend: Backend, *tensors: Tensor | None, obstacle: str | None = None) -> bool:
+def chosen(
+    backend: Backend, *tensors: Tensor | None, obstacle: str | None = None, operator: bool = False
+) -> bool:
     """Whether the core is to do the work on these tensors.
 
-    ``obstacle`` is the caller's own reason why it cannot, if there is one.
+    ``obstacle`` is the caller's own reason why it cannot, if there is one. A kernel that is an
+    ``operator`` also serves where gradients are wanted, and in traced programs.
     """
     if backend not in (None, "torch", "native"):
         raise InputError(f"backend: expected 'torch', 'native' or None, got {backend!r}")
+    refuse_jit()
     if backend == "torch":
         return False
-    obstacle = obstacle or _obstacle([tensor for tensor in tensors if tensor is not None])
+    obstacle = obstacle or _obstacle([each for each in tensors if each is not None], operator)
     if not obstacle and not instruction_sets():
         obstacle = "hybrid_ssm was installed without its compiled core"
         if backend is None:
@@ -57,6 +69,34 @@ def chosen(backend: Backend, *tensors: Tensor | None, obstacle: str | None = Non
     if obstacle and backend == "native":
         raise InputError(f"backend='native' cannot serve: {obstacle}")
     return not obstacle
+
+
+def symbolic() -> bool:
+    """Whether a program is being recorded, as by torch.compile, so that no value can be read."""
+    return torch.compiler.is_compiling() or any(map(torch._C._get_dispatch_mode, _RECORDERS))
+
+
+def traced() -> bool:
+    """Whether tensors are stand-ins: in a `symbolic` program, or under torch.func."""
+    return symbolic() or torch._C._are_functorch_transforms_active() or _forward_mode()
+
+
+def wants_gradient(tensors: Iterable[Tensor]) -> bool:
+    """Whether autograd is to record what is done to any of these."""
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
+def unwrapped(value: Tensor) -> Tensor:
+    """The numbers behind a tensor of torch.func: under vmap, those of all calls, in any order."""
+    return value if torch.compiler.is_compiling() else torch.func.debug_unwrap(value)
+
+
+def refuse_jit() -> None:
+    """Refuse torch.jit.trace, which would record one call's result or branches as constants."""
+    if torch.jit.is_tracing():
+        raise InputError(
+            "torch.jit.trace cannot record a filter: use torch.export or torch.compile"
+        )
 
 
 def zeros(*shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
@@ -73,8 +113,9 @@ def screen(values: Tensor, covariances: bool = False) -> bool:
     """A quick test: true only if all values are finite, and exactly symmetric and positive
     definite if they are ``covariances (..., n, n)``. False also where the core cannot tell.
     """
-    plain = values.dtype in (torch.float64, torch.float32) and values.is_contiguous()
-    if not (plain and instruction_sets()) or _obstacle([values]):
+    if traced() or values.dtype not in (torch.float64, torch.float32):
+        return False
+    if not (values.is_cpu and values.is_contiguous() and instruction_sets()):
         return False
     arrays = {"values": values.numpy(force=True).reshape(-1)}
     size = values.shape[-1] if covariances else 0
@@ -85,7 +126,8 @@ def run(kernel: str, failure: str, **arguments: Tensor | float | None) -> None:
     """Run a kernel, which fills its outputs in place.
 
     Tensors are float64, float32 or int64. Their last dimensions, those of one vector or matrix,
-    must be contiguous; the leading ones may be expanded. ``None`` leaves an argument out. If the
+    must be contiguous; the leading ones may be expanded, and broadcast if their size is 1.
+    ``None`` leaves an argument out. If the
     kernel breaks down, the error gives the sequence, the frame and then ``failure``.
     """
     arrays, numbers = {}, {}
@@ -103,13 +145,24 @@ def run(kernel: str, failure: str, **arguments: Tensor | float | None) -> None:
 _REMEDY = "Install a C++17 compiler and Python's headers, then install hybrid-ssm again."
 
 
-def _obstacle(tensors: list[Tensor]) -> str | None:
+_RECORDERS = (torch._C._TorchDispatchModeKey.FAKE, torch._C._TorchDispatchModeKey.PROXY)
+
+
+def _forward_mode() -> bool:
+    return torch.autograd.forward_ad._current_level >= 0
+
+
+def _obstacle(tensors: list[Tensor], operator: bool) -> str | None:
     if not all(tensor.is_cpu for tensor in tensors):
         return "it takes CPU tensors only"
-    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
-        return "it computes no gradients"
+    if _forward_mode():
+        return "it computes no forward-mode derivatives"
+    if operator:
+        return None
+    if wants_gradient(tensors):
+        return "it computes no gradients for this function"
     if torch._C._are_functorch_transforms_active():
-        return "it does not run under torch.func"
+        return "it does not run this function under torch.func"
     return None
 
 

@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hybrid_ssm.inference.arguments import Frames, as_tensor, refuse
+from hybrid_ssm.inference.arguments import Frames, as_tensor
+from hybrid_ssm.inference.checks import refuse
 from hybrid_ssm.inference.gaussian import occurs
 from hybrid_ssm.inference.nonlinear.model import as_inputs
 from hybrid_ssm.inference.nonlinear.network import Network, native_pass

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from hybrid_ssm.inference.arguments import check, refuse, widened
+from hybrid_ssm.inference.arguments import widened
+from hybrid_ssm.inference.checks import check, refuse
 from hybrid_ssm.inference.gaussian import cholesky, diagonal, eye_like, occurs, symmetrize
 from hybrid_ssm.inference.models import last_size
 

@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hybrid_ssm.inference.arguments import as_tensor, check
+from hybrid_ssm.inference.arguments import as_tensor
+from hybrid_ssm.inference.checks import check
 from hybrid_ssm.inference.nonlinear.model import as_inputs
 from hybrid_ssm.settings import require
 

@@ -62,5 +62,5 @@ def test_native_is_refused_where_it_cannot_serve():
     model, y = random_model(), randn(2, 5, 2)
     with pytest.raises(hs.InputError, match="no unscented filter"):
         hs.unscented_filter(model, y, backend="native")
-    with pytest.raises(hs.InputError, match="no gradients"):
-        hs.kalman_filter(model, y.requires_grad_(), backend="native")
+    with pytest.raises(hs.InputError, match="CPU tensors only"):
+        hs.kalman_filter(model, y.to("meta"), backend="native")

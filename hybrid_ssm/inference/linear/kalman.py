@@ -10,12 +10,13 @@ from hybrid_ssm.errors import NumericalError
 from hybrid_ssm.inference.arguments import Frames
 from hybrid_ssm.inference.gaussian import Gaussian
 from hybrid_ssm.inference.innovations import Diagnostics
-from hybrid_ssm.inference.kernels import run_kernel
+from hybrid_ssm.inference.kernels import GaussianOperator, Settings, fill
 from hybrid_ssm.inference.linear.scan import scan_pass, scan_pays
-from hybrid_ssm.inference.models import LinearGaussian, expect_model
+from hybrid_ssm.inference.models import SHAPES, LinearGaussian, expect_model
 from hybrid_ssm.inference.posterior import Posterior
 from hybrid_ssm.inference.precision import refuse_boundless
 from hybrid_ssm.inference.recursion import Options, per_frame, recurse
+from hybrid_ssm.native.operators import Tensors
 
 
 def kalman_filter(
@@ -80,8 +81,8 @@ def linear_pass(
     model: LinearGaussian, frames: Frames, options: Options, backend: native.Backend
 ) -> Posterior:
     """Filter or smooth frames that have been read."""
-    refuse_boundless(model.P0, model.Q, model.R)
-    if not native.chosen(backend, frames.values, *vars(model).values()):
+    if not native.chosen(backend, frames.values, *vars(model).values(), operator=True):
+        refuse_boundless(model.P0, model.Q, model.R)
         p = model.expanded(frames)
         scanned = scan_pays(frames, model.F.shape[-1], options) and scan_pass(frames, p, options)
         if scanned:
@@ -89,21 +90,42 @@ def linear_pass(
         steps, observations = per_frame(p["F"], p["u"], p["Q"]), per_frame(p["H"], p["d"], p["R"])
         maps = (lambda t, _: steps[t]), (lambda t, _: observations[t])
         return recurse(frames, Gaussian(p["m0"], p["P0"]), *maps, **options._asdict())
-    # Floats pay only by filling more lanes, so a sequence for each thread gains nothing.
-    floats = frames.values.dtype == torch.float32 and len(frames.values) > torch.get_num_threads()
-    if floats and not (options.square_root or options.diagnostics):
-        # The kernel gives up as soon as float32 loses too many digits.
-        with suppress(NumericalError):
-            return _native(model, frames, options, torch.float32)
-    return _native(model, frames, options, torch.float64)
+    x = {"y": frames.values, "lengths": frames.lengths, **model.compact(frames)}
+    return Posterior.from_kernel(frames, _KALMAN(x, Settings.of(frames, options)))
 
 
-def _native(
-    model: LinearGaussian, frames: Frames, options: Options, dtype: torch.dtype
-) -> Posterior:
-    p = model.expanded(frames, dtype=dtype)
-    shared = not any(p[name].stride(0) for name in ("F", "Q", "H", "R", "P0"))
-    complete = frames.complete and options.diagnostics.gate is None
-    alike = shared and complete and not frames.ragged and not options.diagnostics
-    y = frames.values.to(dtype).contiguous()
-    return run_kernel("kalman", frames, options, y=y, alike=alike, complete=complete, **p)
+class _Kalman(GaussianOperator):
+    name = "kalman"
+    inputs = ("y", "lengths", *SHAPES)
+
+    def alike(self, x: Tensors, settings: Settings) -> bool:
+        shared = all(len(x[name]) == 1 for name in ("F", "Q", "H", "R", "P0"))
+        checked = settings.innovations or settings.gate
+        return shared and settings.complete and not (settings.ragged or checked)
+
+    def forward(self, x: Tensors, settings: Settings) -> Tensors:
+        refuse_boundless(x["P0"], x["Q"], x["R"])
+        frames, options = settings.frames(x), settings.options
+        flags = {
+            "alike": self.alike(x, settings),
+            "complete": frames.complete and not settings.gate,
+        }
+
+        def run(dtype: torch.dtype) -> Tensors:
+            inputs = {name: x[name].to(dtype) for name in ("y", *SHAPES)}
+            return fill("kalman", frames, options, **flags, **inputs)
+
+        # Floats pay only by filling more lanes, so a sequence for each thread gains nothing.
+        floats = x["y"].dtype == torch.float32 and len(x["y"]) > torch.get_num_threads()
+        if floats and not (options.square_root or options.diagnostics):
+            # The kernel gives up as soon as float32 loses too many digits.
+            with suppress(NumericalError):
+                return run(torch.float32)
+        return run(torch.float64)
+
+    def reference(self, x: Tensors, settings: Settings) -> Tensors:
+        model = LinearGaussian(**{name: x[name] for name in SHAPES})
+        return vars(linear_pass(model, settings.frames(x), settings.options, "torch"))
+
+
+_KALMAN = _Kalman()

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from hybrid_ssm import native
 from hybrid_ssm.inference import logarithms
-from hybrid_ssm.inference.arguments import Frames, check
+from hybrid_ssm.inference.arguments import Frames
+from hybrid_ssm.inference.checks import check
 from hybrid_ssm.inference.models import last_size, shaped
 
 _FAILURE = "no path through the model is possible"

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from hybrid_ssm import native
 from hybrid_ssm.errors import InputError
-from hybrid_ssm.inference.arguments import Frames, as_tensor, check
+from hybrid_ssm.inference.arguments import Frames, as_tensor
+from hybrid_ssm.inference.checks import check
 from hybrid_ssm.inference.gaussian import LOG_TWO_PI, occurs
 from hybrid_ssm.inference.models import expect_model, last_size
 from hybrid_ssm.settings import require

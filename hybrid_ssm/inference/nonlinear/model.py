@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from hybrid_ssm.errors import InputError, NumericalError
-from hybrid_ssm.inference.arguments import Frames, as_tensor, check
+from hybrid_ssm.inference.arguments import Frames, as_tensor
+from hybrid_ssm.inference.checks import check
 from hybrid_ssm.inference.gaussian import Affine, Gaussian, occurs
 from hybrid_ssm.inference.models import LinearGaussian, expand, expect_model, last_size, shaped
 from hybrid_ssm.inference.nonlinear.functions import Function, PerMode, own_dtype

@@ -8,7 +8,7 @@ from torch import Tensor
 from hybrid_ssm import native
 from hybrid_ssm.inference.arguments import Frames, distinct
 from hybrid_ssm.inference.gaussian import cholesky, diagonal, eye_like, matvec, occurs
-from hybrid_ssm.inference.kernels import run_kernel
+from hybrid_ssm.inference.kernels import fill
 from hybrid_ssm.inference.posterior import Posterior
 from hybrid_ssm.inference.recursion import Options
 
@@ -127,7 +127,7 @@ def native_pass(
                 variances, shift = L.new_ones(m), -float(diagonal(L).log().sum())
 
     terms = {"frame_log_likelihoods": native.zeros(B, T)} if by_frame else {}
-    posterior = run_kernel(
+    outputs = fill(
         h.kernel,
         frames,
         wanted,
@@ -140,8 +140,8 @@ def native_pass(
         **{name: p[name] for name in ("F", "u", "Q", "m0", "P0")},
         **h.kernel_arguments(),
     )
-    posterior.log_likelihood += frames.lengths.double() * shift
-    return posterior
+    outputs["log_likelihood"] += frames.lengths.double() * shift
+    return Posterior.from_kernel(frames, outputs)
 
 
 def _with_one(x: Tensor) -> Tensor:

@@ -36,7 +36,7 @@ static std::pair<char, ssm::Array<char>> describe(const std::string& name, const
         throw std::invalid_argument(name + ": unsupported type or rank");
     for (size_t d = 0; d < buffer.ndim(); ++d) {
         array.shape[d] = ssm::Index(buffer.shape(d));
-        array.stride[d] = buffer.stride(d);
+        array.stride[d] = buffer.shape(d) == 1 ? 0 : buffer.stride(d);
     }
     return {code, array};
 }

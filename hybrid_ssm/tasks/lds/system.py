@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from hybrid_ssm.data.series.description import SeriesDescription
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.evaluation.metrics import Averages
-from hybrid_ssm.inference.arguments import Frames, check
+from hybrid_ssm.inference.arguments import Frames
+from hybrid_ssm.inference.checks import check
 from hybrid_ssm.inference.gaussian import Gaussian, predict
 from hybrid_ssm.inference.linear.decomposition import block_sizes
 from hybrid_ssm.inference.linear.kalman import kalman_filter
