@@ -20,7 +20,7 @@ from torch import Tensor
 
 from hybrid_ssm import native
 from hybrid_ssm.errors import InputError
-from hybrid_ssm.inference.arguments import Frames, as_tensor, check, widened
+from hybrid_ssm.inference.arguments import Frames, as_tensor, widened
 from hybrid_ssm.inference.checks import check
 from hybrid_ssm.inference.gaussian import matvec, occurs
 from hybrid_ssm.inference.markov.noisy_chain import (
