@@ -69,7 +69,9 @@ def refuse_vague(P0: Tensor, Q: Tensor, H: Tensor, R: Tensor) -> None:
     The tensors are those of the first frame, with the leading dimensions ``(B, ...)``.
     """
     noise = matvec(H.square(), diagonal(Q)) + diagonal(R)
-    prior = matvec(H.square(), diagonal(P0))
+    # What H does not see now, such as a velocity, reaches it later.
+    hidden = (diagonal(P0) * (H == 0).all(-2)).amax(-1, keepdim=True)
+    prior = matvec(H.square(), diagonal(P0)) + H.square().amax(-1) * hidden
     if occurs(bad := (noise > 0) & (prior > VAGUEST * noise)):
         where = f"sequence {int(bad.nonzero()[0, 0])}, frame 0"
         raise NumericalError(f"{where}: {_TOO_VAGUE.format(float((prior / noise)[bad][0]))}")

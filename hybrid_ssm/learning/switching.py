@@ -64,7 +64,7 @@ def fit_switching(
         lengths: ``(B,)``, the frames in each run.
         iterations: how many to run.
         frozen: the names of the parameters that stay as they are: those of the modes,
-            ``transition`` and ``initial``.
+            ``transition`` and ``initial``. Without a start they keep the values made for it.
         modes: without a start, how many there are; 2 by default. They differ in their dynamics.
         state_size: without a start, ``n``; by default the number of channels.
         floor: the least variance of a noise, as a share of the variance of what it is added to.

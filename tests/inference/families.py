@@ -22,7 +22,7 @@ def _same(model):
 FUNCTIONS = {}
 for kind in ("filter", "smoother"):
     for backend in ("torch", "native"):
-        for family in ("kalman", "imm"):
+        for family in ("kalman", "imm", "gpb2"):
             FUNCTIONS[f"{family}_{kind}-{backend}"] = _method(
                 f"{family}_{kind}", partial(restated, family=family), backend=backend
             )

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.special import softmax
+from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
 
 import hybrid_ssm as hs
 from hybrid_ssm.inference.arguments import Frames
@@ -49,6 +50,20 @@ def test_a_two_regime_autoregression_is_recovered(R):
     assert error(fit.model, truth) < 0.07 < 0.6 < error(start, truth)
     assert fit.log_likelihoods[-1] > hs.gpb2_filter(truth, y).log_likelihood.sum()
     assert fit.log_likelihoods.diff().min() > (-0.01 if R else -1e-4)
+
+
+def test_without_observation_noise_the_fit_is_statsmodels():
+    y = hs.sample(autoregression((0.9, -0.5), (0.25, 1), (0.97, 0.93)), 400).observations[0, :, 0]
+    start = autoregression((0.6, -0.1), (1, 1), (0.8, 0.8))
+    ours = hs.fit_switching(start, y, frozen=[*OBSERVED, "u"], iterations=40).model
+    peer = MarkovRegression(y[1:].numpy(), 2, "n", y[:-1].numpy(), switching_variance=True)
+    theirs = peer.fit([0.8, 0.2, 0.6, -0.1, 1, 1]).params
+    # Its first mode is drawn from the chain's steady state, and ours is learned.
+    close(
+        torch.cat([ours.transition[:, 0], *(v.flatten() for v in (ours.modes.F, ours.modes.Q))]),
+        theirs,
+        0.01,
+    )
 
 
 @pytest.mark.parametrize(

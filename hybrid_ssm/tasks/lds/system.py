@@ -52,7 +52,7 @@ class LDS(EMSystem):
     def __init__(
         self,
         states: int | None = None,
-        start: dict[str, list] | None = None,
+        start: dict[str, list | float] | None = None,
         frozen: Sequence[str] = (),
         shared: Sequence[str] = (),
         blocks: list[list[int]] | None = None,

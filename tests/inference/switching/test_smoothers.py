@@ -103,9 +103,18 @@ def test_the_second_innovation_is_that_of_all_paths(function, backend):
     close(posterior.frame_log_likelihoods.sum(), posterior.log_likelihood)
 
 
-@pytest.mark.parametrize("P0", [(1e16, 1e16)], ids=["all"])
+@pytest.mark.parametrize("P0", [(1e16, 1e16), (1, 1e16)], ids=["all", "velocity"])
 def test_a_prior_that_would_drown_the_noise_is_refused(P0, backend):
     model = GALLERY["manoeuvres"]
     vague = replace(model, modes=replace(model.modes, P0=np.diag(P0)))
     with pytest.raises(hs.NumericalError, match="make P0 smaller"):
         hs.imm_smoother(vague, [0.0, 1, 2], backend=backend)
+
+
+def test_so_it_is_in_a_stream_and_in_blocks():
+    model = replace(GALLERY["manoeuvres"].modes, Q=np.eye(2), P0=np.diag([1, 1e16]))
+    cell = hs.nn.KalmanCell(model)
+    with pytest.raises(hs.NumericalError, match="make P0 smaller"):
+        cell([1.0], cell([0.0])[1])
+    with pytest.raises(hs.NumericalError, match="make P0 smaller"):
+        hs.decomposition_filter(model, [0.0, 1, 2], blocks=[(2, 1)])

@@ -56,7 +56,7 @@ def test_observed_states_need_one_epoch(train, no_figures):
         close(getattr(system.model, name), TRUTH[name], 0.04)
 
 
-def test_tables_with_regimes_a_shared_sensor_and_a_known_start(
+def test_tables_with_regimes_a_shared_observation_model_and_a_known_start(
     train, no_figures, tmp_path, command
 ):
     regimes = torch.arange(40).expand(10, -1) // 20
@@ -108,7 +108,7 @@ def test_the_niles_noises_are_found_from_a_given_structure(train, no_figures, tm
     np.savetxt(tmp_path / "nile.csv", flow, header="flow", comments="")
     system, _ = train(
         f"--data.root={tmp_path / 'nile.csv'}",
-        "--model.start={F: [[1]], u: [0], H: [[1]], d: [0]}",
+        "--model.start={F: 1, u: 0, H: [[1]], d: [0]}",
         "--model.frozen=[F, u, H, d, m0, P0]",
         "--trainer.max_epochs=100",
     )
