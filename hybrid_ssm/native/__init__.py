@@ -5,7 +5,7 @@ import multiprocessing
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
@@ -140,6 +140,15 @@ def run(kernel: str, failure: str, **arguments: Tensor | float | None) -> None:
     where = _module(instruction_set()).run(kernel, arrays, numbers, *threads)
     if where:
         raise NumericalError(f"sequence {where[0]}, frame {where[1]}: {failure}")
+
+
+def entry() -> Callable[..., tuple[int, int] | None]:
+    """What `run` calls, for a caller to whom a microsecond counts.
+
+    It takes a kernel, its NumPy arrays and its numbers by name, the count of threads, and 0. It
+    returns where the kernel broke down, if it did.
+    """
+    return _module(instruction_set()).run
 
 
 _REMEDY = "Install a C++17 compiler and Python's headers, then install hybrid-ssm again."

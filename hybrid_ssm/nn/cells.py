@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict, replace
+from operator import itemgetter
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
+from hybrid_ssm import native
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.inference import logarithms
 from hybrid_ssm.inference.arguments import Frames, as_tensor, widened
@@ -20,6 +23,7 @@ from hybrid_ssm.inference.models import (
     expect_model,
     shaped,
 )
+from hybrid_ssm.inference.next_frame import NextFrame, Snapshot, plain_view
 from hybrid_ssm.inference.nonlinear.extended import extended_filter, extended_smoother
 from hybrid_ssm.inference.nonlinear.functions import hold
 from hybrid_ssm.inference.nonlinear.maps import Fit, first_order
@@ -35,6 +39,8 @@ from hybrid_ssm.settings import suggestion
 
 State = Gaussian | Mixture
 Pass = Callable[..., Posterior]
+
+_UNCHECKED: Any = None, None, None
 
 
 class Cell(nn.Module):
@@ -52,6 +58,8 @@ class Cell(nn.Module):
         parts = vars(model) | (more or {})
         self._kind, self._names, self._options = type(model), list(parts), options
         self._timed = [name for name in parts if name not in (*PRIOR, "initial", "angles")]
+        self._stepping = itemgetter(*self._timed)
+        self._ready = _UNCHECKED  # the last single frame's kind of call, tensors and checked model
         for name, value in parts.items():
             hold(self, name, value)
 
@@ -78,10 +86,13 @@ class Cell(nn.Module):
         Returns the posterior, with the leading dimensions of ``y``, and the state to go on from.
         That is kept in working precision, so that no result depends on how a stream is cut.
         """
+        options: dict[str, Any] = {} if gate is None else {"gate": gate}
+        if innovations is not None:
+            options["innovations"] = innovations
+        if state is not None and (done := self._next_frame(y, state, options, per_frame)):
+            return done
         y = as_tensor("y", y)
         chunk, values = self.as_chunk(y, per_frame)
-        given = {"innovations": innovations, "gate": gate}
-        options = {name: value for name, value in given.items() if value is not None}
         posterior = self.run(chunk, state, values, smoothed=False, **options)
         state = vars(posterior).get("final") or Gaussian(
             posterior.means[:, -1].clone(), posterior.covs[:, -1].clone()
@@ -128,6 +139,45 @@ class Cell(nn.Module):
         if state is not None:
             model, extra = self._continued(model, frames, state, extra)
         return self._passes[smoothed](model, frames, **self._options | options | extra)
+
+    def _next_frame(
+        self, y: Any, state: Any, options: dict[str, Any], per_frame: dict[str, Any]
+    ) -> tuple[Posterior, State] | None:
+        """The short way for one frame of a linear model on the core, if it applies."""
+        own = vars(self)  # since a module's attributes are slow to get
+        if own["_kind"] is not LinearGaussian or native.traced():
+            return None
+        if (frame := plain_view(y)) is None or frame.ndim not in (1, 2):
+            return None
+        try:
+            tensors = own["_stepping"](own["_buffers"])
+        except KeyError:  # some are parameters
+            tensors = own["_stepping"]({name: getattr(self, name) for name in self._names})
+        if torch._C._any_requires_grad(tensors) and torch.is_grad_enabled():
+            return None
+        call, snapshot, step = own["_ready"]
+        if call != (frame.shape, options) or snapshot.read(tensors) != snapshot.taken:
+            if not (step := self._prepared(frame.shape, self._options | options, tensors)):
+                return None
+            self._ready = (frame.shape, options), Snapshot(tensors), step
+        done = step.advance(frame, state, per_frame)
+        return (done[0].to(torch.float32), done[1]) if done and y.itemsize < 8 else done
+
+    def _prepared(
+        self, shape: tuple[int, ...], options: dict[str, Any], tensors: list[Tensor]
+    ) -> NextFrame | None:
+        diagnostics = Diagnostics(options["innovations"], options["gate"])
+        if options.get("prune") or (diagnostics and "transition" in self._names):
+            return None
+        if any(each.itemsize < 4 for each in tensors):
+            return None
+        with suppress(InputError):
+            if native.chosen(options["backend"], *tensors):
+                return NextFrame(self.model, shape, diagnostics)
+        return None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_ready": _UNCHECKED}  # a copy's views would not follow it
 
     def _continued(
         self, model: Any, frames: Frames, state: Any, extra: dict[str, Tensor]
