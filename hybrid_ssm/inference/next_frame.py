@@ -3,6 +3,7 @@
 A small filter's arithmetic takes about as long as one call to torch, so each such call counts here.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -49,7 +50,7 @@ class NextFrame:
         modes = model.initial.shape[-1:] if isinstance(model, Switching) else ()
         (m, n), leading = bank.H.shape[-2:], shape[:-1]
         frames = Frames.read(torch.zeros(*leading or (1,), 1, shape[-1]), None, m)
-        B, K, p = len(frames.values), *(modes or (1,)), bank.expanded(frames, *modes)
+        B, K, p = len(frames.values), math.prod(modes), bank.expanded(frames, *modes)
         parts = [p[name].reshape(B, K, -1).numpy(force=True) for name in _PACKED]
         ends = np.cumsum([0] + [part.shape[2] for part in parts])
         self._places = {name: np.s_[..., ends[i] : ends[i + 1]] for i, name in enumerate(_PACKED)}
@@ -78,7 +79,7 @@ class NextFrame:
     def advance(
         self, y: np.ndarray, state: Any, per_frame: dict[str, Any]
     ) -> tuple[Posterior, Gaussian | Mixture] | None:
-        """The posterior and the next state, as a cell gives them, for ``y`` from `plain_view`.
+        """The posterior and the next state, as a cell gives them, for ``y`` from `plain_frame`.
 
         None leaves the frame to the general filter, which also words every error.
         """
@@ -133,6 +134,17 @@ class NextFrame:
         else:
             arrays[name] = view
         return native.screen(from_numpy(view), covariances=name in ("Q", "R"))
+
+
+def served(backend: native.Backend, tensors: Sequence[Tensor]) -> bool:
+    """Whether `NextFrame` can serve a model made of these tensors."""
+    return all(each.itemsize >= 4 for each in tensors) and native.chosen(backend, *tensors)
+
+
+def plain_frame(y: Any) -> np.ndarray | None:
+    """`plain_view` of one frame ``(B, m)`` or ``(m,)``; None of a chunk, or while tracing."""
+    view = None if native.traced() else plain_view(y)
+    return view if view is not None and view.ndim in (1, 2) else None
 
 
 def plain_view(value: Any) -> np.ndarray | None:

@@ -10,7 +10,6 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from hybrid_ssm import native
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.inference import logarithms
 from hybrid_ssm.inference.arguments import Frames, as_tensor, widened
@@ -23,7 +22,7 @@ from hybrid_ssm.inference.models import (
     expect_model,
     shaped,
 )
-from hybrid_ssm.inference.next_frame import NextFrame, Snapshot, plain_view
+from hybrid_ssm.inference.next_frame import NextFrame, Snapshot, plain_frame, served
 from hybrid_ssm.inference.nonlinear.extended import extended_filter, extended_smoother
 from hybrid_ssm.inference.nonlinear.functions import hold
 from hybrid_ssm.inference.nonlinear.maps import Fit, first_order
@@ -145,9 +144,7 @@ class Cell(nn.Module):
     ) -> tuple[Posterior, State] | None:
         """The short way for one frame of a linear model on the core, if it applies."""
         own = vars(self)  # since a module's attributes are slow to get
-        if own["_kind"] is not LinearGaussian or native.traced():
-            return None
-        if (frame := plain_view(y)) is None or frame.ndim not in (1, 2):
+        if own["_kind"] is not LinearGaussian or (frame := plain_frame(y)) is None:
             return None
         try:
             tensors = own["_stepping"](own["_buffers"])
@@ -169,10 +166,8 @@ class Cell(nn.Module):
         diagnostics = Diagnostics(options["innovations"], options["gate"])
         if options.get("prune") or (diagnostics and "transition" in self._names):
             return None
-        if any(each.itemsize < 4 for each in tensors):
-            return None
         with suppress(InputError):
-            if native.chosen(options["backend"], *tensors):
+            if served(options["backend"], tensors):
                 return NextFrame(self.model, shape, diagnostics)
         return None
 
