@@ -7,7 +7,7 @@ from typing import Any
 from hybrid_ssm.lazy import exports
 from hybrid_ssm.moved import MovedModules
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _PUBLIC = {
     "errors": ["InputError", "NumericalError"],
