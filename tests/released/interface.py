@@ -14,6 +14,21 @@ from hybrid_ssm.training.run import Run
 
 RECORD = Path(__file__).with_name("interface.txt")
 
+# Their exports are pinned by name. The arguments of shipped classes are pinned as settings.
+PACKAGES = [
+    "training",
+    "data.audio",
+    "data.aurora2",
+    "data.ema",
+    "data.hdm",
+    "data.series",
+    "tasks.coding",
+    "tasks.hdm",
+    "tasks.inversion",
+    "tasks.lds",
+    "tasks.robust_asr",
+]
+
 # The methods of exported classes, and of the objects that `load` and those methods return.
 METHODS = {
     "inference.models.LinearGaussian": "along",
@@ -24,6 +39,12 @@ METHODS = {
     "nn.IMMCell": "forward",
     "nn.FixedLagSmoother": "push flush",
     "nn.MLPObservation": "forward linearise",
+    "nn.ResonanceObservation": "forward linearise",
+    "training.System": "build initialise take_over assess figures",
+    "training.EMSystem": "expect maximise log_prior",
+    "training.GradientSystem": "loss",
+    "training.RecursiveSystem": "update review reopen",
+    "tasks.inversion.Inverter": "estimate known_positions invert",
     "nn.TargetDirectedDynamics": "forward phi matrices assign",
     "formats.track.Track": "save",
     "tasks.inversion.jmls.system.JMLS": "invert",
@@ -44,6 +65,14 @@ def exported():
     return names | {f"nn.{name}": getattr(hs.nn, name) for name in hs.nn.__all__}
 
 
+def packaged():
+    return [
+        f"{package}.{name}"
+        for package in PACKAGES
+        for name in import_module(f"hybrid_ssm.{package}").__all__
+    ]
+
+
 def signature(name, value):
     """A line for the name, and one for each argument with its place and its default."""
     yield name
@@ -56,6 +85,7 @@ def signature(name, value):
 
 
 def python():
+    yield from packaged()
     for name, value in exported().items():
         yield from signature(name, value)
     for path, methods in METHODS.items():

@@ -1,6 +1,6 @@
 from pathlib import Path
 
-from tests.released.interface import METHODS, exported, offered, promised
+from tests.released.interface import METHODS, exported, offered, packaged, promised
 
 
 def test_the_interface_is_the_recorded_one():
@@ -11,5 +11,6 @@ def test_the_interface_is_the_recorded_one():
 
 def test_the_docs_list_every_public_name():
     page = (Path(__file__).parents[2] / "docs/api.md").read_text(encoding="utf-8")
-    names = [*(name.rpartition(".")[2] for name in exported()), *" ".join(METHODS.values()).split()]
+    names = [name.rpartition(".")[2] for name in (*exported(), *packaged())]
+    names += " ".join(METHODS.values()).split()
     assert [name for name in names if name != "forward" and f"`{name}" not in page] == []
