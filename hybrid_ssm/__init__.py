@@ -1,4 +1,4 @@
-"""Neural-hybrid and switching state-space models of speech."""
+"""State-space models that have networks in them, and five speech systems built of them."""
 
 import sys
 from importlib import import_module

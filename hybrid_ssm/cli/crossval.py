@@ -19,9 +19,8 @@ def main(arguments: list[str]) -> None:
     parser.add_argument(
         "--group",
         default="text",
-        metavar="text|utterance|REGEX",
-        help="what stays together in a fold: the number that ends the stem (default), nothing, "
-        "or what a regular expression finds in the path under the root",
+        metavar="text|speaker|utterance|REGEX",
+        help="what stays together in a fold, as for data.group (default: text)",
     )
     parser.add_argument(
         "--method",

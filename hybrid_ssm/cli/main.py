@@ -28,7 +28,8 @@ COMMANDS = {
 
 def main(arguments: list[str]) -> None:
     """Run a command."""
-    parser = argparse.ArgumentParser("hybrid-ssm", description="State-space models of speech.")
+    about = "Train and run state-space models that have networks in them, of speech or your own."
+    parser = argparse.ArgumentParser("hybrid-ssm", description=about)
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(
         title="commands", dest="command", metavar="COMMAND", required=True

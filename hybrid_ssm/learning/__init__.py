@@ -1,1 +1,1 @@
-"""Sufficient statistics, M-steps and parameter filters."""
+"""Estimation for any model: the EM loop, sufficient statistics and M-steps."""
