@@ -19,6 +19,11 @@ def log(probabilities: Tensor) -> Tensor:
     return logarithms.masked_fill(~positive, log_zero(probabilities))
 
 
+def log_adjoint(by_logarithms: Tensor, probabilities: Tensor) -> Tensor:
+    """The gradient by the argument of `log`. A zero is part of the structure, and gets none."""
+    return torch.where(probabilities > 0, by_logarithms / probabilities, 0)
+
+
 def impossible(log_values: Tensor) -> Tensor:
     """Where a logarithm stands for zero."""
     return log_values < log_zero(log_values) / 2

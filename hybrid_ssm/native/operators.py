@@ -21,6 +21,11 @@ LIBRARY = torch.library.Library("hybrid_ssm", "FRAGMENT")
 _TYPES = {bool: "bool", int: "int", float: "float"}
 
 
+def blank(layout: Layout) -> Tensors:
+    """Zeros, for a kernel to fill."""
+    return {name: native.zeros(*shape, dtype=dtype) for name, (shape, dtype) in layout.items()}
+
+
 class Operator(ABC):
     """A kernel with its gradient. Making one registers ``torch.ops.hybrid_ssm.<name>``.
 

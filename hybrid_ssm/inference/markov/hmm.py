@@ -1,17 +1,22 @@
 """The forward-backward and Viterbi passes of a hidden Markov model (Rabiner 1989)."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from hybrid_ssm import native
-from hybrid_ssm.inference import logarithms
 from hybrid_ssm.inference.arguments import Frames
-from hybrid_ssm.inference.checks import check
+from hybrid_ssm.inference.checks import checked
+from hybrid_ssm.inference.markov.operators import (
+    FORWARD_BACKWARD,
+    VITERBI,
+    ChainOperator,
+    NoSettings,
+)
 from hybrid_ssm.inference.models import last_size, shaped
-
-_FAILURE = "no path through the model is possible"
+from hybrid_ssm.native.operators import Tensors
 
 
 class ChainPosterior(NamedTuple):
@@ -51,33 +56,7 @@ def forward_backward(
         backend: ``"torch"`` or ``"native"``; by default native wherever it can serve.
     """
     frames, p = _read(log_emissions, transition, initial, lengths, final)
-    B, T, K = frames.values.shape
-    if native.chosen(backend, *p.values()):
-        result = ChainPosterior(native.zeros(B, T, K), native.zeros(B, K, K), native.zeros(B))
-        native.run("forward_backward", _FAILURE, lengths=frames.lengths, **p, **result._asdict())
-        return ChainPosterior(*(frames.returned(each.to(frames.values.dtype)) for each in result))
-
-    emissions, transitions, valid = _per_frame(frames, p)
-    alphas, totals = [logarithms.log(p["initial"])], []
-    for t in range(T):
-        predicted = alphas[-1]
-        if t > 0:
-            predicted = (predicted[:, :, None] + logarithms.log(transitions[t])).logsumexp(1)
-        alpha, total = logarithms.normalise(predicted + emissions[t])
-        alphas.append(torch.where(valid[t], alpha, alphas[-1]))
-        totals.append(total)
-    log_likelihood = frames.total(torch.stack(totals, 1), _FAILURE)
-
-    # Going back, each state's probability is shared among the states that could have led to it:
-    # P(i, j | all) = P(j | all) alpha[i] A[i, j] / sum_k alpha[k] A[k, j], so no beta is needed.
-    probs, counts = [alphas[-1].exp()], torch.zeros_like(transitions[0])
-    for t in reversed(range(1, T)):
-        origins = (alphas[t][:, :, None] + logarithms.log(transitions[t])).softmax(1)
-        pairs = origins * (probs[-1] * valid[t])[:, None, :]
-        probs.append(torch.where(valid[t], pairs.sum(2), probs[-1]))
-        counts = counts + pairs
-    trimmed = frames.trim(torch.stack(probs[::-1], 1))
-    return ChainPosterior(*map(frames.returned, (trimmed, counts.to(trimmed), log_likelihood)))
+    return ChainPosterior(**_run(FORWARD_BACKWARD, frames, p, backend))
 
 
 def viterbi(
@@ -91,59 +70,31 @@ def viterbi(
 ) -> BestPath:
     """The likeliest sequence of states. Arguments as for `forward_backward`."""
     frames, p = _read(log_emissions, transition, initial, lengths, final)
-    B, T, _ = frames.values.shape
-    if native.chosen(backend, *p.values()):
-        best = BestPath(native.zeros(B, T, dtype=torch.int64), native.zeros(B))
-        native.run("viterbi", _FAILURE, lengths=frames.lengths, **p, **best._asdict())
-        log_likelihood = best.log_likelihood.to(frames.values.dtype)
-        return BestPath(frames.returned(best.path), frames.returned(log_likelihood))
-
-    emissions, transitions, valid = _per_frame(frames, p)
-    score, origins, tops = logarithms.log(p["initial"]), [], []
-    for t in range(T):
-        predicted = score
-        if t > 0:
-            predicted, origin = (score[:, :, None] + logarithms.log(transitions[t])).max(1)
-            origins.append(origin)
-        top = (predicted + emissions[t]).amax(1, keepdim=True)
-        score = torch.where(valid[t], predicted + emissions[t] - top, score)
-        tops.append(top.masked_fill(logarithms.impossible(top), torch.nan))
-    log_likelihood = frames.total(torch.cat(tops, 1), _FAILURE)
-
-    path = [score.argmax(1, keepdim=True)]
-    for t in reversed(range(1, T)):
-        path.append(torch.where(valid[t], origins[t - 1].gather(1, path[-1]), path[-1]))
-    states = torch.cat(path[::-1], 1) * frames.valid
-    return BestPath(frames.returned(states), frames.returned(log_likelihood))
+    return BestPath(**_run(VITERBI, frames, p, backend))
 
 
 def _read(
     log_emissions: Any, transition: Any, initial: Any, lengths: Any, final: Any
-) -> tuple[Frames, dict[str, Tensor]]:
+) -> tuple[Frames, Tensors]:
     K = last_size("transition", transition)
     frames = Frames.shaped(log_emissions, lengths, K, "log_emissions")
-    emissions = frames.values.to(frames.precision) if frames.complete else frames.padded(0)
+    emissions = frames.values.to(frames.precision)
     if not frames.complete:
-        check("log_emissions", emissions.detach(), "logarithms")
-    ends = {"initial": initial, "final": torch.ones(K) if final is None else final}
+        emissions = checked("log_emissions", frames.padded(0), "logarithms")
+    read = partial(frames.parameter, kind="weights", compact=True)
+    final = torch.ones(K) if final is None else final
     return frames, {
-        "log_emissions": emissions.contiguous(),
-        "transition": frames.parameter(
-            "transition", shaped("transition", transition, K, K), 2, "weights"
-        ),
-        **{
-            k: frames.parameter(k, shaped(k, v, K), 1, "weights", timed=False)
-            for k, v in ends.items()
-        },
+        "log_emissions": emissions,
+        "lengths": frames.lengths,
+        "transition": read("transition", shaped("transition", transition, K, K), 2),
+        "initial": read("initial", shaped("initial", initial, K), 1, timed=False),
+        "final": read("final", shaped("final", final, K), 1, timed=False),
     }
 
 
-def _per_frame(frames: Frames, p: dict[str, Tensor]) -> tuple[tuple[Tensor, ...], ...]:
-    """Each frame's emissions ``(B, K)``, transitions ``(B, K, K)`` and validity ``(B, 1)``.
-
-    The final weights join the emissions of each sequence's last frame.
-    """
-    emissions = frames.padded(0).clamp(min=logarithms.log_zero(p["final"]))
-    last = frames.valid.cumsum(1) == frames.lengths[:, None]
-    emissions = emissions + last[..., None] * logarithms.log(p["final"])[:, None]
-    return emissions.unbind(1), p["transition"].unbind(1), frames.valid[..., None].unbind(1)
+def _run(operator: ChainOperator, frames: Frames, p: Tensors, backend: native.Backend) -> Tensors:
+    run = operator if native.chosen(backend, *p.values(), operator=True) else operator.reference
+    return {
+        name: frames.returned(value.to(frames.values.dtype) if name != "path" else value)
+        for name, value in run(p, NoSettings()).items()
+    }

@@ -8,16 +8,15 @@ each pair of modes and merges afterwards. Nonlinear modes are linearised as in t
 from typing import Any, Literal, get_args
 
 import torch
-from torch import Tensor
 
 from hybrid_ssm import native
 from hybrid_ssm.inference.arguments import Frames
 from hybrid_ssm.inference.innovations import Diagnostics
 from hybrid_ssm.inference.models import LinearGaussian, expect_model, shaped
-from hybrid_ssm.inference.posterior import Mixture, Posterior
-from hybrid_ssm.inference.precision import refuse_vague
+from hybrid_ssm.inference.posterior import Posterior
 from hybrid_ssm.inference.switching.model import Switching
-from hybrid_ssm.inference.switching.recursion import FAILURE, Options, recurse
+from hybrid_ssm.inference.switching.operator import run_native
+from hybrid_ssm.inference.switching.recursion import Options, recurse
 from hybrid_ssm.settings import require
 
 Method = Literal["two-filter", "kim"]
@@ -124,50 +123,19 @@ def infer(
     require(0 <= options.prune < 1, "prune", "a share from 0 to below 1", options.prune)
     frames, K = Frames.read(y, lengths, model.modes.R.shape[-1]), model.initial.shape[-1]
     log_weights = shaped("log_weights", torch.zeros(K) if log_weights is None else log_weights, K)
-    log_weights = frames.parameter("log_weights", log_weights, 1, "logarithms")
+    log_weights = frames.parameter("log_weights", log_weights, 1, "logarithms", compact=True)
     linear = isinstance(model.modes, LinearGaussian)
     tensors = [frames.values, log_weights, model.transition, model.initial]
     tensors += vars(model.modes).values() if linear else []
     obstacle = None if linear else "it takes linear modes only"
-    run = _native if native.chosen(backend, *tensors, obstacle=obstacle) else recurse
+    run = (
+        run_native
+        if native.chosen(backend, *tensors, obstacle=obstacle, operator=True)
+        else recurse
+    )
     return run(model, frames, log_weights, options).returned(frames)
 
 
 def _checked(method: str) -> str:
     require(method in get_args(Method), "method", "'two-filter' or 'kim'", method)
     return method
-
-
-def _native(model: Switching, frames: Frames, log_weights: Tensor, options: Options) -> Posterior:
-    p, diagnostics = model.expanded(frames), options.diagnostics
-    refuse_vague(p["P0"], *(p[name][:, 0] for name in "QHR"))
-    B, T, K, n = p["u"].shape
-    outputs = {"means": native.zeros(B, T, n), "mode_probs": native.zeros(B, T, K)}
-    outputs |= {"log_likelihood": native.zeros(B)} | diagnostics.outputs(frames)
-    if options.full_covs:
-        outputs["covs"] = native.zeros(B, T, n, n)
-    else:
-        outputs["variances"] = native.zeros(B, T, n)
-    if options.by_mode:
-        outputs["mode_means"] = native.zeros(B, T, K, n)
-        outputs["mode_covs"] = native.zeros(B, T, K, n, n)
-        outputs["transitions"] = native.zeros(B, K, K)
-    final = Mixture(native.zeros(B, K, n), native.zeros(B, K, n, n), native.zeros(B, K) - torch.inf)
-    native.run(
-        "switching",
-        FAILURE,
-        y=frames.values.double().contiguous(),
-        lengths=frames.lengths,
-        log_weights=log_weights,
-        limits=diagnostics.limits(frames.values.shape[2]) if diagnostics else None,
-        smooth=options.smoother is not None,
-        kim=options.smoother == "kim",
-        pairwise=options.pairwise,
-        prune=options.prune,
-        last_means=final.mean,
-        last_covs=final.cov,
-        last_log_probs=final.log_probs,
-        **p,
-        **outputs,
-    )
-    return Posterior.from_kernel(frames, outputs, final=final)

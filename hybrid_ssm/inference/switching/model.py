@@ -1,6 +1,7 @@
 """Models of which a Markov chain picks one at each frame."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -34,11 +35,12 @@ class Switching:
         object.__setattr__(self, "transition", shaped("transition", transition, K, K))
         object.__setattr__(self, "initial", shaped("initial", initial, K))
 
-    def chain(self, frames: Frames) -> dict[str, Tensor]:
-        """``transition (B, T, K, K)`` and ``initial (B, K)``, checked."""
+    def chain(self, frames: Frames, compact: bool = False) -> dict[str, Tensor]:
+        """``transition (B, T, K, K)`` and ``initial (B, K)``, checked; see `Frames.parameter`."""
+        read = partial(frames.parameter, kind="probabilities", compact=compact)
         return {
-            "transition": frames.parameter("transition", self.transition, 2, "probabilities"),
-            "initial": frames.parameter("initial", self.initial, 1, "probabilities", timed=False),
+            "transition": read("transition", self.transition, 2),
+            "initial": read("initial", self.initial, 1, timed=False),
         }
 
     def expanded(self, frames: Frames) -> dict[str, Tensor]:

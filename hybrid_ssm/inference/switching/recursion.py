@@ -75,7 +75,8 @@ def _filter(
     prior, f, h = _maps(model, frames)
     chain, prune = model.chain(frames), options.prune
     transitions, valid = chain["transition"].unbind(1), frames.valid.unbind(1)
-    evidence = log_weights.clamp(min=logarithms.log_zero(log_weights)).unbind(1)
+    log_weights = log_weights.clamp(min=logarithms.log_zero(log_weights))
+    evidence = log_weights.expand(*frames.valid.shape, -1).unbind(1)
     belief = predicted = Mixture(*prior, logarithms.log(chain["initial"]))
     beliefs, steps, log_densities, innovations, rejected = [], [], [], [], []
     for t, y in enumerate(frames.padded().unbind(1)):

@@ -62,9 +62,50 @@ def test_an_impossible_frame_is_named(function, backend):
         function(emissions, eye(3), [1, 0, 0], backend=backend)
 
 
-def test_the_likelihoods_gradient_is_the_posterior():
+def gradients(inputs, used, backend, function=hs.forward_backward):
+    """By the emissions, transitions, initial and final weights, of a mix of the ``used`` outputs."""
+    leaves = [value.clone().requires_grad_() for value in inputs]
+    results = function(*leaves[:3], [9, 1, 5], final=leaves[3], backend=backend)
+    random = torch.Generator().manual_seed(1)
+    loss = sum((results[i] * torch.randn(results[i].shape, generator=random)).sum() for i in used)
+    return torch.autograd.grad(loss, leaves, materialize_grads=True)
+
+
+@pytest.mark.parametrize("leading", [(), (3,), (3, 9)], ids=["shared", "sequences", "frames"])
+@pytest.mark.parametrize("sparse", [False, True], ids=["dense", "sparse"])
+@pytest.mark.parametrize("spread", [1, 300])
+def test_the_back_ends_agree_on_gradients(instruction_set, leading, sparse, spread):
+    K, emissions = 11, spread * randn(3, 9, 11)
+    A, initial, final = (randn(*s).exp() for s in ((*leading, K, K), (*leading[:1], K), (K,)))
+    emissions[0, 3, 1], emissions[1, 1:], final[2] = -torch.inf, torch.nan, 0
+    inputs = (
+        (emissions, A.triu().tril(2), eye(K)[0], final)
+        if sparse
+        else (emissions, A, initial, final)
+    )
+    cases = [(used, hs.forward_backward) for used in ([0], [1], [2], [0, 1, 2])]
+    for used, function in [*cases, ([1], hs.viterbi)]:
+        found = [gradients(inputs, used, backend, function) for backend in ("native", "torch")]
+        for actual, expected in zip(*found, strict=True):
+            close(actual, expected, 1e-8)
+
+
+@pytest.mark.parametrize("leading", [(), (2, 4)], ids=["shared", "frames"])
+@pytest.mark.parametrize("sparse", [False, True], ids=["dense", "sparse"])
+def test_gradcheck_to_second_order(leading, sparse):
+    def results(emissions, log_A, log_initial, log_final):
+        A = log_A.exp().triu() if sparse else log_A.exp()
+        options = {"final": log_final.exp(), "backend": "native"}
+        return hs.forward_backward(emissions, A, log_initial.exp(), [4, 2], **options)
+
+    leaves = [randn(*shape).requires_grad_() for shape in ((2, 4, 3), (*leading, 3, 3), (3,), (3,))]
+    assert torch.autograd.gradcheck(results, leaves, atol=1e-7, rtol=1e-5)
+    assert torch.autograd.gradgradcheck(results, leaves, fast_mode=True)
+
+
+def test_the_likelihoods_gradient_is_the_posterior(backend):
     emissions, A = randn(2, 6, 4).requires_grad_(), randn(4, 4).exp().triu().requires_grad_()
-    chain = hs.forward_backward(emissions, A, eye(4)[0], [6, 3])
+    chain = hs.forward_backward(emissions, A, eye(4)[0], [6, 3], backend=backend)
     chain.log_likelihood.sum().backward()
     close(emissions.grad, chain.probs)
     close(A.grad * A, chain.counts.sum(0))

@@ -6,7 +6,26 @@
 
 namespace ssm {
 
-// Each component is stored as its mean followed by the lower triangle of its covariance.
+// A packed Gaussian is its mean, followed by the lower triangle of its covariance.
+inline Index packed_size(Index n) { return n + n * (n + 1) / 2; }
+
+template <class V> void pack(V* target, const Gaussian<V>& state) {
+    const Index n = state.mean.rows;
+    target = std::copy_n(state.mean.data, n, target);
+    for (Index i = 0; i < n; ++i)
+        for (Index j = 0; j <= i; ++j) *target++ = state.cov(i, j);
+}
+
+template <class V, class F> void unpack(Gaussian<V>& state, F element) {
+    const Index n = state.mean.rows;
+    const View<V> cov = state.cov;
+    Index e = 0;
+    for (Index i = 0; i < n; ++i) state.mean[i] = element(e++);
+    for (Index i = 0; i < n; ++i)
+        for (Index j = 0; j <= i; ++j) cov(i, j) = cov(j, i) = element(e++);
+}
+
+// Each component is stored packed.
 class Mixture {
     using V = Pack<double>;
     static constexpr Index W = lanes<V>;
@@ -28,7 +47,7 @@ public:
     std::vector<Component> components;
 
     // Rows are padded, so that `mix` can read eight numbers at a time.
-    explicit Mixture(Index n) : n(n), width((n + n * (n + 1) / 2 + 7) / 8 * 8) {}
+    explicit Mixture(Index n) : n(n), width((packed_size(n) + 7) / 8 * 8) {}
 
     Index size() const { return Index(components.size()); }
     const double* operator[](Index c) const { return &numbers[c * width]; }
@@ -143,14 +162,6 @@ public:
             for (Index j = 0; cov && j <= i; ++j) cov[i * n + j] = cov[j * n + i] = source[j];
             if (variances) variances[i] = source[i];
         }
-    }
-
-private:
-    template <class F> void unpack(Gaussian<V>& state, F element) const {
-        Index e = 0;
-        for (Index i = 0; i < n; ++i) state.mean[i] = element(e++);
-        for (Index i = 0; i < n; ++i)
-            for (Index j = 0; j <= i; ++j) state.cov(i, j) = state.cov(j, i) = element(e++);
     }
 };
 

@@ -13,28 +13,22 @@ constexpr int W = lanes<V>;
 // Going back, a pair's weight is only ever shared out, so one below this share stays negligible.
 constexpr double negligible = 1e-18;
 
-struct Problem : LinearProblem<double> {
-    Array<const double> transition, initial, log_weights;
-    Array<double> mode_probs, last_means, last_covs, last_log_probs;
-    Array<double> mode_means, mode_covs, transitions; // for EM; all of them, or none
-    Diagnostics diagnostics;
-    Index K;
-    bool pairwise; // GPB2
-    bool kim;      // Kim's backward pass, not the two-filter one
-    double prune;
+// Parameters have the leading dimensions (B, T, K); m0 and P0 have no T, and the chain's no K.
+struct Problem {
+    using Input = const Array<const double>;
+    const Call& call;
+    Input F = input("F"), u = input("u"), Q = input("Q"), m0 = input("m0"), P0 = input("P0");
+    Input H = input("H"), d = input("d"), R = input("R"), y = input("y");
+    Input transition = input("transition"), initial = input("initial");
+    Input log_weights = call.optional<const double>("log_weights");
+    const Array<const Index> lengths = call.array<const Index>("lengths");
+    const Array<double> transitions = call.optional<double>("transitions"); // counted, for EM
+    const Index batch = y.shape[0], K = initial.shape[1], n = u.shape[3], m = y.shape[2];
+    const bool pairwise = call.number("pairwise") != 0; // GPB2
+    const double prune = call.number("prune");
 
-    explicit Problem(const Call& call)
-        : LinearProblem(call), transition(call.array<const double>("transition")),
-          initial(call.array<const double>("initial")),
-          log_weights(call.optional<const double>("log_weights")),
-          mode_probs(call.array<double>("mode_probs")),
-          last_means(call.array<double>("last_means")), last_covs(call.array<double>("last_covs")),
-          last_log_probs(call.array<double>("last_log_probs")),
-          mode_means(call.optional<double>("mode_means")),
-          mode_covs(call.optional<double>("mode_covs")),
-          transitions(call.optional<double>("transitions")), diagnostics(call),
-          K(mode_probs.shape[2]), pairwise(call.number("pairwise") != 0),
-          kim(call.number("kim") != 0), prune(call.number("prune")) {}
+    explicit Problem(const Call& call) : call(call) {}
+    Array<const double> input(const char* name) const { return call.array<const double>(name); }
 };
 
 // The filtered mixture of one frame, by mode, with the transitions into the next.
@@ -48,8 +42,10 @@ class Origins {
 public:
     Graph graph;
     std::vector<Index> component_of; // by mode; stale where the mode has no probability
+    Matrix<V> shares;                // of each component, in the last `mix`
 
-    explicit Origins(Index K) : log_probs(K), probs(K), weights(K), graph(K), component_of(K) {}
+    explicit Origins(Index K)
+        : log_probs(K), probs(K), weights(K), graph(K), component_of(K), shares(K) {}
 
     void read(const Mixture& filtered, const double* transition) {
         belief = &filtered;
@@ -76,14 +72,14 @@ public:
 
     // Lane l gets the mixture of the modes that lead to j = mode(l). log_total(j) is log_predicted.
     template <class F, class G> void mix(Gaussian<V>& state, F mode, G log_total) {
-        std::fill_n(weights.data, belief->size(), V{});
+        std::fill_n(shares.data, belief->size(), V{});
         for (int l = 0; l < W; ++l) {
             const Index j = mode(l);
             const double log_sum = log_total(j), total = std::exp(log_sum);
             const double scale = 1 / max(total, tiny);
             for (const Edge& e : graph.into[j]) {
                 if (log_probs[e.state] == -infinity) continue;
-                set(weights[component_of[e.state]], l,
+                set(shares[component_of[e.state]], l,
                     total > tiny ? probs[e.state] * e.probability * scale
                                  : std::exp(log_joint(e) - log_sum));
             }
@@ -91,8 +87,8 @@ public:
         sources.clear();
         for (Index c = 0; c < belief->size(); ++c) {
             // A source below rounding error in every lane changes nothing.
-            if (sum(weights[c]) < 1e-26) continue;
-            weights[Index(sources.size())] = weights[c];
+            if (sum(shares[c]) < 1e-26) continue;
+            weights[Index(sources.size())] = shares[c];
             sources.push_back(c);
         }
         belief->mix(state, sources, weights.data);
