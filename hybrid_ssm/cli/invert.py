@@ -1,6 +1,7 @@
 """``hybrid-ssm invert``: audio in, trajectories out."""
 
 import inspect
+import warnings
 from pathlib import Path
 
 from hybrid_ssm.cli.files import Outputs, add_file_arguments, apply_audio_channel, for_each_file
@@ -45,6 +46,7 @@ def main(arguments: list[str]) -> None:
         raise InputError(
             f"--method: there is no {options.method!r}; choose from {', '.join(methods)}"
         )
+    channel = getattr(getattr(model, "trained", model), "audio_channel", None)
     outputs = Outputs(options.audio, options.out, options.overwrite)
     labels = find_labels(options.audio, options.labels) if options.labels else {}
 
@@ -55,8 +57,9 @@ def main(arguments: list[str]) -> None:
             raise InputError(f"no label file of this stem in {options.labels}")
         given = {"labels": labels.get(audio), "method": options.method}
         track = invert(audio, **{name: value for name, value in given.items() if value})
-        channel = getattr(getattr(model, "trained", model), "audio_channel", None)
-        track.save(table, read_original(audio, channel) if options.format == "mat" else None)
+        with warnings.catch_warnings(action="ignore"):  # those of the audio came with inverting
+            sound = read_original(audio, channel) if options.format == "mat" else None
+        track.save(table, sound)
         if picture:
             from hybrid_ssm.evaluation.plots import plot_trajectories, save_figure
 

@@ -146,7 +146,7 @@ class DataModule(LightningDataModule):
 
     def sample(self, frames: int) -> list[Batch]:
         """About this many frames from all over the training split, the same in every process."""
-        items, chosen = self.splits["train"], {}
+        items, chosen = self.served("train"), {}
         # Multiples of the golden ratio spread evenly however few of them are taken.
         for index in sorted(range(len(items)), key=lambda i: i * 0.6180339887498949 % 1):
             chosen[index] = collate([items[index]])
@@ -168,8 +168,12 @@ class DataModule(LightningDataModule):
         # Lightning's own would walk through every label, looking for tensors.
         return {k: v.to(device) if isinstance(v, torch.Tensor) else v for k, v in batch.items()}
 
+    def served(self, split: str) -> Sequence[Item]:
+        """The utterances of a split's loader."""
+        return self.splits[split]
+
     def _loader(self, split: str) -> DataLoader:
-        batches = Batches(self.splits[split])
+        batches = Batches(self.served(split))
         rank, world = (
             (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
         )

@@ -32,6 +32,14 @@ def collate(items: Sequence[Item]) -> Batch:
     return batch
 
 
+def select(batch: Batch, rows: list[int]) -> Batch:
+    """The batch of these utterances alone, padded as before."""
+    return {
+        key: value[rows] if isinstance(value, torch.Tensor) else [value[row] for row in rows]
+        for key, value in batch.items()
+    }
+
+
 class Batches(Dataset):
     """Utterances, indexed by the list of those that make one batch."""
 

@@ -7,6 +7,7 @@ speech, so that it stays aligned with what was recorded beside it.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import soxr
@@ -29,13 +30,13 @@ class Degradation:
         noises: a folder of recorded noises, to draw from beside the generated ones and babble.
         reverberation: the longest time for a room's sound to fall by 60 dB, in seconds.
         band: the lowest frequency at which the audio may end, in Hz.
-        copies: pretrained encoders are slow, so they hear only this many degraded copies of each
-            utterance, which are cached. The cepstra's are new each time.
+        copies: pretrained encoders are slow, so with them each utterance has only this many
+            degraded copies, which are cached. Without them every one is new.
     """
 
     share: float = 0.0
     snr: tuple[float, float] = (5.0, 30.0)
-    noises: str | None = None
+    noises: Path | None = None
     reverberation: float = 0.8
     band: float = 3400.0
     copies: int = 3

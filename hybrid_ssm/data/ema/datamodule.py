@@ -11,9 +11,11 @@ import numpy as np
 from lightning.pytorch.utilities import rank_zero_only
 
 from hybrid_ssm.data.base import DataModule
-from hybrid_ssm.data.batches import Item
+from hybrid_ssm.data.batches import Batch, Item
 from hybrid_ssm.data.cache import Stored, cached, prepare_all
 from hybrid_ssm.data.ema.corpus import Corpus
+from hybrid_ssm.data.ema.cross_fit import deal, widen_validation
+from hybrid_ssm.data.ema.degraded import DegradedSpeech, read_noises
 from hybrid_ssm.data.ema.description import EMADescription
 from hybrid_ssm.data.ema.download import MOCHA_URL, download_mocha
 from hybrid_ssm.data.ema.drift import drift
@@ -21,8 +23,10 @@ from hybrid_ssm.data.ema.lengths import MAX_MISMATCH, check_length, check_shortf
 from hybrid_ssm.data.ema.shifts import SHIFT_LIMIT, describe_shifts, find_shifts, mean_position
 from hybrid_ssm.data.ema.trajectories import resample
 from hybrid_ssm.data.folders import Recording
+from hybrid_ssm.data.groups import groups_of
 from hybrid_ssm.data.splits import Selection
 from hybrid_ssm.errors import InputError, naming
+from hybrid_ssm.features.degradation import Degradation
 from hybrid_ssm.features.mfcc import MFCC
 from hybrid_ssm.features.self_supervised import RATE, Embedding, SelfSupervised
 from hybrid_ssm.formats.articulography.reader import Articulograph
@@ -62,6 +66,9 @@ class MochaDataModule(DataModule):
         label_tier: the TextGrid tier with the phones; by default the one that is named for them.
         group: what a share keeps together: text, speaker, utterance, or a regular expression for
             the name.
+        folds: cross-fit an ensemble: validate on this many shares of the texts, each of which one
+            member leaves out and the others learn from. 0, or patterns in ``val``, turn it off.
+        degradation: how training degrades the audio; by default it does not.
     """
 
     name = "mocha"
@@ -89,6 +96,8 @@ class MochaDataModule(DataModule):
         exclude: Selection = None,
         label_tier: str | None = None,
         group: str = "text",
+        folds: int = 0,
+        degradation: Degradation = Degradation(),
     ) -> None:
         super().__init__(batch_size, num_workers)
         if root is None:
@@ -99,6 +108,8 @@ class MochaDataModule(DataModule):
         if ssl.model:
             require(front_end.rate == RATE, "front_end.rate", f"{RATE} with ssl", front_end.rate)
         require(drift_span >= 0, "drift_span", "0 or more", drift_span)
+        require(folds >= 0, "folds", "0 or more", folds)
+        self.folds, self.degradation = folds if val is None else 0, degradation
         self.root = Path(root, download or "")
         self.test, self.val, self.held_out, self.group = test, val, held_out, group
         self.chosen_channels, self.front_end, self.cutoff = channels, front_end, cutoff
@@ -125,6 +136,7 @@ class MochaDataModule(DataModule):
             "audio_channel": self.audio_channel,
             "label_tier": self.label_tier,
             "bandwidth": self._bandwidth,
+            "folds": len(set(self.fold_of.values())),
             "references": plain(self.corpus.template),
         }
 
@@ -163,8 +175,14 @@ class MochaDataModule(DataModule):
         items = self.utterances
         names = [item["name"] for item in items]
         splits = self.divide(items)
+        if self.folds and not self.followed:
+            groups = groups_of(names, self.group)
+            splits = widen_validation(splits, groups, self.folds, self.held_out)
+        if not self.trained_on:
+            _ = self._noises  # a bad folder is refused before training starts
         # No held-out articulography has a say in the offsets, not even in its own.
-        known = splits["train"] or sorted(set(range(len(items))) - set(splits["test"]))
+        learned = sorted(splits["train"] + (splits["val"] if self.folds else []))
+        known = learned or sorted(set(range(len(items))) - set(splits["test"]))
         offsets = np.zeros_like(self._means)
         if self.shift_limit:
             offsets = find_shifts(self._means, self.shift_limit, known)
@@ -179,6 +197,37 @@ class MochaDataModule(DataModule):
         }
 
     @cached_property
+    def fold_of(self) -> dict[str, int]:
+        """The fold of each validation utterance by its name, if they are cross-fitted."""
+        if not self.folds:
+            return {}
+        names = [item["name"] for item in self.utterances]
+        groups = dict(zip(names, groups_of(names, self.group), strict=True))
+        return deal({item["name"]: groups[item["name"]] for item in self.splits["val"]}, self.folds)
+
+    def served(self, split: str) -> Sequence[Item]:
+        both = split == "train" and self.folds
+        return [*self.splits["train"], *self.splits["val"]] if both else self.splits[split]
+
+    def degrade(self, batch: Batch, seed: Sequence[int]) -> None:
+        """Replace the features of some utterances in a batch by those of degraded audio."""
+        if batch and self.degradation.share:
+            self._degraded(batch, seed)
+
+    @cached_property
+    def _degraded(self) -> DegradedSpeech:
+        sound = self.front_end, self.ssl, self.audio_channel
+        return DegradedSpeech(self.served("train"), self.degradation, self._noises, *sound)
+
+    @cached_property
+    def _noises(self) -> list[np.ndarray]:
+        how = self.degradation
+        if how.noises is None:
+            return []
+        require(how.share > 0, "degradation.share", "above 0, for the noises to be heard", 0)
+        return read_noises(Path(how.noises), self.front_end.rate)
+
+    @cached_property
     def _bandwidth(self) -> float:
         return self.corpus.bandwidth(self.front_end.rate, self.audio_channel)
 
@@ -188,7 +237,7 @@ class MochaDataModule(DataModule):
 
     @cached_property
     def _ssl(self) -> dict[str, Any] | None:
-        return plain(self.ssl) | self.ssl.describe() if self.ssl.model else None
+        return self.ssl.describe() if self.ssl.model else None
 
     @rank_zero_only
     def _tell_of_shifts(self, names: list[str], offsets: np.ndarray) -> None:

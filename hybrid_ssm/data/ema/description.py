@@ -16,4 +16,5 @@ class EMADescription(TypedDict):
     audio_channel: NotRequired[AudioChannel]
     label_tier: NotRequired[str | None]
     bandwidth: NotRequired[float]  # Hz, up to which the audio really goes
+    folds: NotRequired[int]  # of the validation utterances, if these are cross-fitted
     references: NotRequired[list[list[float]] | None]  # where the coils on the head are held, in mm

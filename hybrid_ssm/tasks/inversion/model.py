@@ -8,8 +8,10 @@ from torch import Tensor
 
 from hybrid_ssm.data.ema.description import EMADescription
 from hybrid_ssm.errors import naming
+from hybrid_ssm.features.faults import audio_faults
 from hybrid_ssm.features.mfcc import MFCC
 from hybrid_ssm.features.self_supervised import Embedding, SelfSupervised
+from hybrid_ssm.files import warn_of
 from hybrid_ssm.formats.audio.reader import Audio, read_audio
 from hybrid_ssm.formats.track import Track
 from hybrid_ssm.nn.bank import Standardiser
@@ -18,8 +20,7 @@ from hybrid_ssm.training.model import Model
 
 Batch = dict[str, Any]
 
-# Long audio is inverted in pieces, each with enough context on both sides to forget its ends.
-_PIECE, _CONTEXT = 3000, 200
+_PIECE = 3000  # frames of long audio that are inverted at once
 
 
 class InversionModel(Model):
@@ -29,6 +30,7 @@ class InversionModel(Model):
     """
 
     methods: ClassVar[tuple[str, ...]] = ()  # the kinds of inference that `invert` offers
+    overlap = 200  # frames on both sides of a piece of long audio, enough to forget its ends
     calibration: Tensor
 
     def __init__(self, description: EMADescription) -> None:
@@ -58,13 +60,18 @@ class InversionModel(Model):
         return self.track(self.extract_features(audio))
 
     def extract_features(self, audio: Audio) -> dict[str, Any]:
-        """The audio as arrays ``(T, ...)``, under the names that they have in a batch."""
-        with naming("audio" if isinstance(audio, tuple) else audio):
+        """The audio as arrays ``(T, ...)``, under the names that they have in a batch.
+
+        Warns of audio that is far from anything trained on.
+        """
+        with naming(source := "audio" if isinstance(audio, tuple) else audio):
             samples = read_audio(audio, self.front_end.rate, self.audio_channel)
             frames: dict[str, Any] = {"features": self.front_end(samples)}
             if ssl := self.description.get("ssl"):
                 times = self.front_end.times(len(frames["features"]))
                 frames["embedding"] = Embedding(SelfSupervised.described(ssl), samples, times)
+        for fault in audio_faults(samples, self.front_end.rate, self.description.get("bandwidth")):
+            warn_of(source, fault)
         return frames
 
     @torch.no_grad()
@@ -72,7 +79,7 @@ class InversionModel(Model):
         """The trajectories for the result of `extract_features`. The options go to `estimate`."""
         count = len(frames["features"])
         both = np.empty((2, count, len(self.channels)))
-        for piece in pieces(count, _PIECE, _CONTEXT, "Inverting"):
+        for piece in pieces(count, _PIECE, self.overlap, "Inverting"):
             batch = {
                 name: torch.as_tensor(array[piece.padded], device=self.device)[None]
                 for name, array in frames.items()

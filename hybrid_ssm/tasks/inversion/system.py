@@ -41,6 +41,7 @@ class Inverter(System):
     needs = EMADescription
     monitor = "rmse"
     takes_ssl: ClassVar[bool] = False  # whether `estimate` uses a batch's ``embedding``
+    cross_fits: ClassVar[bool] = False  # whether it keeps a member from the fold that scores it
 
     channels = FromModel()
     front_end = FromModel()
@@ -65,6 +66,8 @@ class Inverter(System):
     def build(self, description: EMADescription) -> None:
         if description.get("ssl") and not self.takes_ssl:
             raise InputError(f"data.ssl: a {self.name} model takes no self-supervised features")
+        if description.get("folds") and not self.cross_fits:
+            raise InputError(f"data.folds: a {self.name} model is no ensemble, and needs 0")
         if self.model_type is InversionModel:
             self.trained = _Estimating(description, self.estimate)
         else:
@@ -89,6 +92,23 @@ class Inverter(System):
                 raise InputError(
                     f"channel {channel} is lost throughout: leave it out of data.channels"
                 )
+
+    def take_over(self, source: Any) -> None:
+        self.require_same_features(source)
+        if source.channels != self.channels:
+            raise InputError(f"a {self.name} model needs the same channels to start from")
+        super().take_over(source)
+
+    def require_same_features(self, source: "Inverter") -> None:
+        """Refuse to start from a model that hears something else."""
+        if source.front_end != self.front_end:
+            raise InputError("it was trained with another data.front_end")
+        if not same_encoders(self.description, source.description):
+            raise InputError("it was trained with other weights or layers in data.ssl")
+
+    def on_train_batch_start(self, batch: Batch, index: int) -> None:
+        if hasattr(self.datamodule, "degrade"):
+            self.datamodule.degrade(batch, [self.progress["seed"], self.current_epoch])
 
     def on_fit_start(self) -> None:
         super().on_fit_start()

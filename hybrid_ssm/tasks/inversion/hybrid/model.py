@@ -1,6 +1,8 @@
 """A trained neural hybrid: an ensemble of encoders, each with its Kalman smoother."""
 
+import math
 from collections.abc import Sequence
+from itertools import cycle
 from typing import Any
 
 import torch
@@ -34,10 +36,13 @@ class HybridModel(InversionModel):
         modes: int,
         look_ahead: float | None,
         members: int,
+        context: float = 0.0,
     ) -> None:
         super().__init__(description)
         self.width, self.dilations, self.chains, self.modes = width, tuple(dilations), chains, modes
         self.look_ahead, self.members = look_ahead, members
+        self.context = math.ceil(context / self.front_end.shift)  # frames
+        self.overlap = max(self.overlap, self.context)
         layers = layer_sizes(description["ssl"])
         self.layer_scales: Any = nn.ModuleList(map(Standardiser, layers))
         sizes = [self.front_end.size + size for size in (0, *layers)]
@@ -46,22 +51,41 @@ class HybridModel(InversionModel):
 
     def make_network(self, inputs: int) -> nn.Module:
         """One member, for features of this size."""
-        encoder = ConvEncoder(inputs, self.width, self.dilations, self._frames_ahead())
+        encoder = ConvEncoder(
+            inputs, self.width, self.dilations, self._frames_ahead(), self.context
+        )
         dynamics = ModalDynamics(self.modes, self.chains, self.front_end.shift)
         return HybridNetwork(encoder, dynamics, len(self.channels), self.look_ahead is None)
 
     def views(self, batch: Batch) -> list[Tensor]:
-        """Each network's standardised inputs ``(B, T, D)``, in float32, zero past each length."""
+        """The inputs ``(B, T, D)`` of a member's networks: standardised, float32, zero-padded."""
         views = [self.feature_scale(batch["features"]).float()]
         for layer, scale in enumerate(self.layer_scales):
             centred = batch["embedding"][:, :, layer, : len(scale.mean)] - scale.mean.float()
             views.append(torch.cat([views[0], centred.div_(scale.std.float())], -1))
         padding = ~valid_frames(batch["lengths"], views[0].shape[1])[..., None]
-        return [view.masked_fill_(padding, 0) for view in views] * self.members
+        return [view.masked_fill_(padding, 0) for view in views]
 
     def estimate(self, batch: Batch, **options: Any) -> tuple[Tensor, Tensor]:
-        pairs = zip(self.networks, self.views(batch), strict=True)
-        return pool([network(view, batch["lengths"]) for network, view in pairs])
+        """The ensemble's estimate; or that of one alone, if the batch names a ``member``."""
+        views = self.views(batch)
+        members = [batch["member"]] if "member" in batch else range(self.members)
+        networks = [self.networks[m * len(views) + v] for m in members for v in range(len(views))]
+        pairs = zip(networks, cycle(views))
+        return self.combine([network(view, batch["lengths"]) for network, view in pairs])
+
+    def combine(self, estimates: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+        """One mean and variance from those of each member's networks.
+
+        Cross-fitting calibrates the members one by one. Their errors then include what they would
+        disagree about, so their disagreement is not added again.
+        """
+        if not self.description.get("folds"):
+            return pool(estimates)
+        size = 1 + len(self.layer_scales)
+        members = [pool(estimates[at : at + size]) for at in range(0, len(estimates), size)]
+        means, variances = (torch.stack(part).mean(0) for part in zip(*members, strict=True))
+        return means, variances
 
     @property
     def latency(self) -> float:
@@ -94,6 +118,8 @@ class HybridModel(InversionModel):
                 "model.look_ahead needs data.front_end.causal and no data.ssl, "
                 "as in the config inversion_hybrid_causal"
             )
+        if self.context:
+            raise InputError("model.context hears later audio: with model.look_ahead it must be 0")
         half = self.front_end.frame / 2 / self.front_end.rate
         enough = half <= self.look_ahead <= 60
         require(enough, "look_ahead", f"{half:g} s (half a window) to 60 s", self.look_ahead)

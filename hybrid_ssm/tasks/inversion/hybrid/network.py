@@ -47,6 +47,8 @@ class HybridNetwork(nn.Module):
     probabilities of the modes. The positions are a linear map of the chains' posterior.
     """
 
+    by_channel = "mixing.weight", "mixing.bias", "log_residual"  # with a row for each channel
+
     def __init__(
         self, encoder: ConvEncoder, dynamics: ModalDynamics, channels: int, smooth: bool
     ) -> None:
@@ -67,14 +69,16 @@ class HybridNetwork(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """Means and variances ``(B, T, channels)`` from ``features (B, T, D)``, zero-padded."""
         margins = self.encoder.behind, self.encoder.ahead
-        chains = self.evidence(pad(features, (0, 0, *margins)), dropout)
-        ended = ~valid_frames(lengths, features.shape[1])
-        chains = chains._replace(y=chains.y.masked_fill(ended[..., None], math.nan))
+        valid = valid_frames(lengths, features.shape[1])
+        chains = self.evidence(pad(features, (0, 0, *margins)), dropout, valid)
+        chains = chains._replace(y=chains.y.masked_fill(~valid[..., None], math.nan))
         return self.positions(*fuse(chains, smooth=self.smooth))
 
-    def evidence(self, features: Tensor, dropout: Dropout = keep_all) -> Chains:
+    def evidence(
+        self, features: Tensor, dropout: Dropout = keep_all, valid: Tensor | None = None
+    ) -> Chains:
         """What the encoder makes of ``(B, behind + T + ahead, D)``."""
-        y, log_r, logits = self.head(self.encoder(features, dropout)).split(self.sizes, -1)
+        y, log_r, logits = self.head(self.encoder(features, dropout, valid)).split(self.sizes, -1)
         return Chains(y, log_r.clamp(-8, 8).exp(), *self.dynamics(logits.softmax(-1)))
 
     def positions(self, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:

@@ -13,7 +13,6 @@ from hybrid_ssm.inference.gaussian import Gaussian
 from hybrid_ssm.pieces import pieces
 from hybrid_ssm.settings import require
 from hybrid_ssm.tasks.inversion.hybrid.chains import filter_onward
-from hybrid_ssm.tasks.inversion.model import pool
 
 if TYPE_CHECKING:
     from hybrid_ssm.tasks.inversion.hybrid.model import HybridModel
@@ -81,7 +80,7 @@ class Stream:
                     network.evidence(block), self._beliefs[m]
                 )
                 members.append(network.positions(*moments))
-            estimate = model.in_millimetres(*pool(members))
+            estimate = model.in_millimetres(*model.combine(members))
             both[:, own] = torch.cat(estimate).numpy(force=True)
         times = self._front_end.times(count, first=self._emitted)
         self._inputs, self._emitted = inputs[:, count:], self._emitted + count

@@ -3,12 +3,15 @@
 import copy
 import math
 from functools import partial
-from typing import Any
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
 
+from hybrid_ssm.data.batches import select
 from hybrid_ssm.data.ema.description import EMADescription
+from hybrid_ssm.errors import InputError
 from hybrid_ssm.settings import plain, require
 from hybrid_ssm.tasks.inversion.hybrid.augmentation import Augmentation, draw_crops
 from hybrid_ssm.tasks.inversion.hybrid.model import HybridModel
@@ -18,7 +21,11 @@ from hybrid_ssm.training.gradient import GradientSystem
 from hybrid_ssm.training.model import FromModel
 from hybrid_ssm.training.system import Batch
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _WARM_UP, _DECAY = 20, 100  # steps
+_SHAPE = "width", "dilations", "chains", "modes", "look_ahead", "context"  # what weights fit
 _AVERAGING = 8  # the average reaches back over about an eighth of the steps so far
 
 
@@ -39,13 +46,14 @@ class Hybrid(Inverter, GradientSystem):
         weight_decay: that of the encoder's matrices.
         augmentation: how training alters its data.
         patience: stop after this many epochs without a lower validation error; 0 never stops.
+        context: the encoder also hears the mean of this many seconds on each side; 0 for none.
     """
 
     name = "hybrid"
     model_type = HybridModel
-    takes_ssl = True
+    takes_ssl = cross_fits = True
     sample_frames = 20_000
-    figure_interval = 25
+    figure_interval = 50
 
     latency = FromModel()
     stream = FromModel()
@@ -62,6 +70,7 @@ class Hybrid(Inverter, GradientSystem):
         weight_decay: float = 0.4,
         augmentation: Augmentation = Augmentation(),
         patience: int = 0,
+        context: float = 0.0,
     ) -> None:
         super().__init__(learning_rate, patience)
         sizes = {"width": width, "chains": chains, "modes": modes, "members": members}
@@ -69,6 +78,8 @@ class Hybrid(Inverter, GradientSystem):
             require(value >= 1, name, "1 or more", value)
         require(min(dilations, default=1) >= 1, "dilations", "numbers from 1 up", dilations)
         require(weight_decay >= 0, "weight_decay", "0 or more", weight_decay)
+        require(0 <= context <= 60, "context", "0 to 60 seconds", context)
+        require(bool(dilations) or not context, "dilations", "a layer, for the context", dilations)
         self.weight_decay = weight_decay
         self.augmentation = Augmentation(**plain(augmentation))  # a checkpoint holds a dict
 
@@ -82,6 +93,33 @@ class Hybrid(Inverter, GradientSystem):
             states = [batch["embedding"][0, :, layer, : len(scale.mean)] for batch in sample]
             scale.fit(torch.cat(states).float())
 
+    def take_over(self, source: "Hybrid") -> None:
+        """Take the networks, and of their outputs those for channels of the same name.
+
+        Features and positions stay standardised for the new data, which takes up a new placing.
+        """
+        self.require_same_features(source)
+        for name in _SHAPE:
+            if (theirs := source.settings[name]) != self.settings[name]:
+                raise InputError(f"its networks need model.{name} {theirs}")
+        shared = [channel for channel in self.channels if channel in source.channels]
+        to, of = ([each.channels.index(channel) for channel in shared] for each in (self, source))
+        for network, theirs in zip(self.trained.networks, cycle(source.trained.networks)):
+            state, own = theirs.state_dict(), network.state_dict()
+            for key in network.by_channel:
+                own[key][to] = state[key][of]
+                state[key] = own[key]
+            network.load_state_dict(state)
+        self.learners.load_state_dict(self.trained.networks.state_dict())
+        self.calibration[to] = source.calibration[of]
+
+    def on_train_start(self) -> None:
+        if (folds := self.description.get("folds")) and self.trainer.is_global_zero:
+            print(
+                f"Cross-fitting: the validation utterances are trained on too, in {folds} fold(s). "
+                "Each fold is scored by a member that leaves it out."
+            )
+
     def loss(self, batch: Batch) -> tuple[Tensor, float]:
         """The loss summed over the members and the known positions, and a member's terms."""
         y = self.position_scale(batch["positions"]).float()
@@ -89,11 +127,17 @@ class Hybrid(Inverter, GradientSystem):
         # Errors are judged in mm, so a channel that moves more weighs more.
         weights = (self.position_scale.std / self.position_scale.std.mean()).float()
         how, total, count = self.augmentation, y.new_zeros(()), 0
-        for member, (network, x) in enumerate(
-            zip(self.learners, self.trained.views(batch), strict=True)
-        ):
-            utterances = {name: (x[b, :length], y[b, :length]) for b, (name, length) in rows}
-            seed = [self.progress["seed"], self.current_epoch, member]
+        views = self.trained.views(batch)
+        for number, (network, x) in enumerate(zip(self.learners, cycle(views))):
+            utterances = {
+                name: (x[b, :length], y[b, :length])
+                for b, (name, length) in rows
+                if self._fold_of.get(name) != number // len(views)
+            }
+            if not utterances:  # the optimiser and the other processes still expect a gradient
+                total = total + 0 * sum(p.sum() for p in network.parameters())
+                continue
+            seed = [self.progress["seed"], self.current_epoch, number]
             crops = draw_crops(utterances, seed, how, self.front_end.shift, self.front_end.size)
             dropout = partial(crops.drop, share=how.dropout)
             means, variances = network(crops.features, crops.lengths, dropout)
@@ -110,6 +154,29 @@ class Hybrid(Inverter, GradientSystem):
         """
         surprise = errors.square() / variances + variances.log()
         return surprise / 2 * variances.detach().sqrt()
+
+    def assess(self, batch: Batch) -> None:
+        for part in self._unheard(batch):
+            super().assess(part)
+
+    def figures(self, batch: Batch) -> dict[str, "Figure"]:
+        parts = self._unheard(batch)
+        return super().figures(parts[0]) if parts else {}
+
+    def _unheard(self, batch: Batch) -> list[Batch]:
+        """The batch; or if it is cross-fitted, for each ``member`` the part that it left out."""
+        folds = [self._fold_of.get(name) for name in batch["name"]]
+        if None in folds:
+            return [batch]
+        return [
+            select(batch, rows) | {"member": member}
+            for member in range(self.trained.members)
+            if (rows := [row for row, fold in enumerate(folds) if fold == member])
+        ]
+
+    @property
+    def _fold_of(self) -> dict[str, int]:
+        return getattr(self.datamodule, "fold_of", {}) if self._trainer else {}
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         matrices = [p for network in self.learners for p in network.hidden_matrices()]

@@ -64,7 +64,8 @@ class PhoneModel(JMLSModel):
         method, frames = checked_method(method or self.method), self.extract_features(audio)
         y = self.feature_scale(torch.as_tensor(frames["features"], device=self.device))
         with naming(labels):
-            modes = self.spell(read_labels(Path(labels)), len(y))
+            tier, phones = self.description.get("label_tier"), self.description["phones"]
+            modes = self.spell(read_labels(Path(labels), tier, phones), len(y))
         # Long audio is inverted in pieces. This tells each of them its part of the transcription.
         places = align(modes, self._stay, len(y), lambda part: self.model.acoustic_scores(y[part]))
         alignment = {"places": places, "modes": modes[places]}

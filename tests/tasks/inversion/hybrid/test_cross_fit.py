@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+import torch
+from lightning import Trainer
+
+from hybrid_ssm.data.batches import collate
+from hybrid_ssm.data.ema import MochaDataModule
+from hybrid_ssm.tasks.inversion import Hybrid
+
+QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+
+
+@pytest.fixture(scope="module")
+def fitted(corpus):
+    system = Hybrid(width=8, dilations=(1,), chains=4, modes=2, members=3)
+    data = MochaDataModule(corpus, test="*0", folds=3, held_out=0.15)
+    Trainer(max_epochs=1, accelerator="cpu", **QUIET).fit(system, data)
+    return system, data
+
+
+def test_all_but_the_test_is_trained_on_and_the_folds_are_even(fitted):
+    _, data = fitted
+    served = sorted(name for batch in data.train_dataloader() for name in batch["name"])
+    assert served == [f"toy_{number:03}" for number in range(1, 20) if number != 10]
+    assert sorted(data.fold_of.values()) == [0, 0, 0, 1, 1, 1, 2, 2, 2]
+
+
+def test_a_member_learns_nothing_from_its_own_fold(fitted):
+    system, data = fitted
+    system.zero_grad()
+    own = [item for item in data.splits["val"] if data.fold_of[item["name"]] == 1]
+    system.loss(collate(own))[0].backward()
+    moved = [any(p.grad.any() for p in network.parameters()) for network in system.learners]
+    assert moved == [True, False, True]
+
+
+def test_validation_scores_each_utterance_by_the_member_that_left_it_out(fitted):
+    system, data = fitted
+    errors = [
+        system.predict(collate([item]) | {"member": data.fold_of[item["name"]]})[0][0]
+        - torch.tensor(item["positions"])
+        for item in data.splits["val"]
+    ]
+    rmse = np.sqrt(np.mean(torch.cat(errors).numpy() ** 2, 0)).mean()
+    assert system.scores["val/rmse"] == pytest.approx(rmse, rel=1e-5)
+
+
+def test_named_validation_utterances_are_never_trained_on(corpus):
+    data = MochaDataModule(corpus, val="*5", folds=3)
+    assert not data.fold_of and data.served("train") == data.splits["train"]
+
+
+def test_a_model_that_is_no_ensemble_refuses_folds(command, corpus):
+    arguments = "--config=inversion_jmls", "--data.root", corpus, "--data.folds=2"
+    assert "data.folds" in command("train", *arguments, fails=True).err
