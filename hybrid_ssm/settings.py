@@ -25,6 +25,22 @@ def plain(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
+def constructor_arguments(instance: object) -> dict[str, Any]:
+    """What the constructors now running on ``instance`` were given; a subclass's has the last word.
+
+    Lightning's ``save_hyperparameters`` does the same, but drops any argument named ``frame``.
+    """
+    given: dict[str, Any] = {}
+    call = inspect.currentframe()
+    while call := call and call.f_back:
+        if call.f_code.co_name == "__init__":
+            names, _, others, values = inspect.getargvalues(call)
+            if names and values.get(names[0]) is instance:
+                given |= {name: values[name] for name in names[1:] if name in values}
+                given |= values.get(others, {}) if others else {}
+    return given
+
+
 def arguments_of(instance: object, given: Mapping[str, Any]) -> dict[str, Any]:
     """Those of ``given`` that the instance's constructor takes: as plain values, or tensors."""
     accepted = inspect.signature(type(instance).__init__).parameters

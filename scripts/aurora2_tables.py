@@ -26,7 +26,7 @@ from hybrid_ssm.tasks.inversion.crossval.report import markdown
 from hybrid_ssm.tasks.robust_asr.conditions import Condition, WordAccuracy, word_errors
 from hybrid_ssm.tasks.robust_asr.enhancement.cleaning import Cleaning
 from hybrid_ssm.training.config import read_config
-from hybrid_ssm.training.folder import CHECKPOINT
+from hybrid_ssm.training.jobs.folder import CHECKPOINT
 from hybrid_ssm.training.run import Run
 
 Scores = dict[str, float]

@@ -21,7 +21,7 @@ from hybrid_ssm.evaluation.metrics import TrajectoryError
 from hybrid_ssm.evaluation.tables import format_table
 from hybrid_ssm.files import write_text
 from hybrid_ssm.training.config import read_config
-from hybrid_ssm.training.fit import train
+from hybrid_ssm.training.jobs.fit import train
 from hybrid_ssm.training.run import Run
 
 CLASSICAL = {"ridge": classical.ridge, "gmm-mlpg": classical.gmm_mlpg}

@@ -5,6 +5,7 @@ from pathlib import Path
 from hybrid_ssm.cli.main import command_parser
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.training.config import read_config
+from hybrid_ssm.training.jobs.stopping import advise
 
 
 def main(arguments: list[str]) -> None:
@@ -18,9 +19,8 @@ def main(arguments: list[str]) -> None:
     parser.add_argument("--folds", type=int, default=10, metavar="K", help="default: 10")
     parser.add_argument(
         "--group",
-        default="text",
         metavar="text|speaker|utterance|REGEX",
-        help="what stays together in a fold, as for data.group (default: text)",
+        help="what stays together in a fold (default: data.group, which is text)",
     )
     parser.add_argument(
         "--method",
@@ -39,6 +39,7 @@ def main(arguments: list[str]) -> None:
     options, rest = parser.parse_known_args(arguments)
     config = read_config(options.config)
     out = options.out or Path("lightning_logs", Path(options.config).stem, "crossval")
+    advise(f"The same command goes on, with --out {out}")
 
     from hybrid_ssm.tasks.inversion.crossval.folds import (
         cross_validate,

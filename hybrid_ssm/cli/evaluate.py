@@ -1,6 +1,5 @@
 """``hybrid-ssm evaluate``: score a checkpoint on a corpus."""
 
-import json
 from pathlib import Path
 
 from hybrid_ssm.cli.main import command_parser
@@ -16,8 +15,8 @@ def main(arguments: list[str]) -> None:
         "%(prog)s CKPT [--data.root DIR] [--data.test GLOB] [--out FILE] [--data.* --model.*]"
     )
     parser.epilog = (
-        "Settings default to those of training, so the corpus it was trained on gives its test "
-        "split. Another corpus is scored whole, unless --data.test selects from it."
+        "On the corpus it was trained on, the files that training held out for the test are "
+        "scored. Another corpus is scored whole, unless --data.test selects from it."
     )
     parser.add_argument("checkpoint", type=Path, metavar="CKPT")
     parser.add_argument("--data.root", dest="root", type=Path, metavar="DIR", help="the corpus")
@@ -28,11 +27,11 @@ def main(arguments: list[str]) -> None:
     if options.out and options.out.exists():
         raise InputError(f"{options.out}: exists already")
 
-    from hybrid_ssm.evaluation.tables import score_table
-    from hybrid_ssm.training.evaluate import evaluate
+    from hybrid_ssm.training.jobs.evaluate import evaluate
 
     own = options.system, options.datamodule
-    if result := evaluate(options.checkpoint, options.root, options.test, rest, *own):
+    if outcome := evaluate(options.checkpoint, options.root, options.test, rest, *own):
+        results, subject = outcome
         if options.out:
-            write_text(options.out, json.dumps(result.scores, indent=2) + "\n")
-        print(f"test: {result.subject}\n\n{score_table(result.scores)}")
+            write_text(options.out, results.json())
+        print(f"test: {subject}\n\n{results.table()}")

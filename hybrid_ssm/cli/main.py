@@ -11,6 +11,7 @@ from importlib import import_module
 
 from hybrid_ssm import __version__
 from hybrid_ssm.errors import InputError, NumericalError
+from hybrid_ssm.training.jobs.stopping import stoppable, watched
 
 # Each is a module of this package, imported only when it runs, with a function main(arguments).
 COMMANDS = {
@@ -43,18 +44,17 @@ def main(arguments: list[str]) -> None:
 
 @contextmanager
 def plain_messages() -> Iterator[None]:
-    """What the user can mend ends in one line for each fault, and status 1."""
+    """What the user can mend ends in one line for each fault, and status 1. So does a stop."""
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     try:
-        yield
+        with stoppable():
+            yield
     except (InputError, NumericalError) as error:
         sys.exit("\n".join(f"error: {line}" for line in str(error).splitlines()))
     except OSError as error:
         sys.exit(
             f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}"
         )
-    except KeyboardInterrupt:
-        sys.exit(130)
 
 
 def launch(*command: str) -> None:
@@ -63,7 +63,8 @@ def launch(*command: str) -> None:
     # take seconds at the start and again at the end.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
-    main([*command, *sys.argv[1:]])
+    with watched():
+        main([*command, *sys.argv[1:]])
 
 
 def command_parser(name: str) -> argparse.ArgumentParser:

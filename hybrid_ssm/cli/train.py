@@ -6,12 +6,14 @@ from hybrid_ssm.cli.main import command_parser
 from hybrid_ssm.cli.own import add_system_argument
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.training.config import for_new_data, read_config, shipped_configs, stored_config
-from hybrid_ssm.training.folder import CONFIG, find_resumed
+from hybrid_ssm.training.jobs.folder import CONFIG, find_resumed
+from hybrid_ssm.training.jobs.stopping import advise
 
 DEFAULT_CONFIG = "hdm_gauss_newton"
 
 
 def main(arguments: list[str]) -> None:
+    advise("Training had not begun: to start or resume it, give the same command again.")
     parser = command_parser("train")
     parser.allow_abbrev = False
     parser.epilog = (
@@ -66,7 +68,7 @@ def main(arguments: list[str]) -> None:
     config = config or ({} if options.system else read_config(DEFAULT_CONFIG))
     config |= {key: v for key in ("system", "datamodule", "init") if (v := getattr(options, key))}
 
-    from hybrid_ssm.training.fit import train
+    from hybrid_ssm.training.jobs.fit import train
     from hybrid_ssm.training.run import Run
 
     name = Path(options.config or DEFAULT_CONFIG).stem

@@ -10,8 +10,10 @@ import torch
 from lightning import LightningDataModule
 from torch.utils.data import DataLoader
 
+from hybrid_ssm.data import audit, rejoining
 from hybrid_ssm.data.batches import Batch, Batches, Item, Shard, collate
 from hybrid_ssm.data.folders import fingerprint
+from hybrid_ssm.data.history import History
 from hybrid_ssm.data.record import (
     Record,
     entries,
@@ -20,9 +22,10 @@ from hybrid_ssm.data.record import (
     recording,
     require_same_corpus,
 )
+from hybrid_ssm.data.rejoining import Identity
 from hybrid_ssm.data.splits import Selection, divide
 from hybrid_ssm.errors import InputError
-from hybrid_ssm.settings import arguments_of, require
+from hybrid_ssm.settings import arguments_of, constructor_arguments, require
 
 
 class DataModule(LightningDataModule):
@@ -45,10 +48,13 @@ class DataModule(LightningDataModule):
         require(batch_size >= 1, "batch_size", "1 or more", batch_size)
         require(num_workers >= 0, "num_workers", "0 or more", num_workers)
         self.save_hyperparameters(logger=False)
-        self.settings = arguments_of(self, self.hparams)
+        self.hparams.update(given := constructor_arguments(self))
+        self.settings = arguments_of(self, given)
         self.batch_size, self.num_workers = batch_size, num_workers
         self.trained_on: Any = None
         self.followed: Record | None = None  # a checkpoint's split, which overrides the settings
+        self.history = History()
+        self.rejoined: Identity | None = None  # that of the checkpoint being resumed or scored
 
     def split(self) -> dict[str, Sequence[Item]]:
         """Check the corpus and divide it into ``train``, ``val`` and ``test``.
@@ -86,9 +92,7 @@ class DataModule(LightningDataModule):
         if "splits" in vars(self) and self.record() == record:
             return True
         trial = copy.copy(self)
-        for name in vars(self):
-            if isinstance(getattr(type(self), name, None), cached_property):
-                delattr(trial, name)
+        trial._forget()
         trial.followed = record
         try:
             trial.setup("fit")
@@ -99,7 +103,41 @@ class DataModule(LightningDataModule):
 
     def record(self) -> Record:
         """The name and content of every utterance, by split."""
-        return {split: entries(items) for split, items in self.splits.items()}
+        return self._record
+
+    def inherit(self, identity: Identity) -> None:
+        """Remember what the checkpoint of this `identity` learned from."""
+        self.history = self.history.after(identity)
+
+    def resume(self, identity: Identity) -> None:
+        """Go on with a checkpoint's split, unless the corpus or the settings are others."""
+        if self.rejoined != identity and not self.trained_on:
+            self.rejoined = identity
+            rejoining.resume(self, identity)
+
+    def score(self, identity: Identity, description: Any, selected: bool) -> str:
+        """Choose what to test a checkpoint on, and say in words where that comes from."""
+        self.rejoined = identity
+        return rejoining.score(self, identity, description, selected)
+
+    def validates_as(self, identity: Identity) -> bool:
+        """Whether a checkpoint's validation scores can be compared with those to come."""
+        return rejoining.validates_as(self, identity)
+
+    def regroup(self, group: str) -> None:
+        """Divide by another grouping than the settings give."""
+        if group != self.group:
+            self.group = group
+            self._forget()
+
+    def summary(self) -> list[str]:
+        """Lines that say how the corpus was divided, and what was held out."""
+        if not (self.settings.get("root") and "group" in self.settings):
+            return [audit.sizes(self.record())]
+        if self.rejoined and self.followed:
+            added = rejoining.has_other_stems(self, self.rejoined)
+            return list(audit.followed_split(self.record(), added))
+        return list(audit.drawn_split(self.record(), self.group, self.val, self.test))
 
     def identity(self) -> dict[str, Any]:
         """What a checkpoint keeps in order to find this data again."""
@@ -109,21 +147,19 @@ class DataModule(LightningDataModule):
             "root": root and str(Path(root).resolve()),
             "fingerprint": root and fingerprint(Path(root)),
             "splits": self.record(),
+            "earlier": self.history.beyond(self.record()),
         }
 
     @staticmethod
-    def settings_to_score(
-        identity: dict[str, Any], root: Path | None
-    ) -> tuple[dict[str, Any], bool]:
-        """The settings that score ``root``, and whether training had another corpus."""
+    def settings_to_score(identity: Identity, root: Path | None) -> dict[str, Any]:
+        """The settings that score a checkpoint on ``root``, by default its own corpus."""
         # A checkpoint does not get to say what is fetched from where.
         settings = {k: v for k, v in identity["settings"].items() if k != "download_url"}
         if root is None or str(root.resolve()) == identity["root"]:
-            return settings | ({"root": identity["root"]} if identity["root"] else {}), False
-        elsewhere = fingerprint(root) != identity.get("fingerprint")
-        if elsewhere:
+            return settings | ({"root": identity["root"]} if identity["root"] else {})
+        if fingerprint(root) != identity.get("fingerprint"):
             settings = {k: v for k, v in settings.items() if k not in ("test", "val", "download")}
-        return settings | {"root": str(root)}, elsewhere
+        return settings | {"root": str(root)}
 
     @cached_property
     def splits(self) -> dict[str, Sequence[Item]]:
@@ -134,6 +170,10 @@ class DataModule(LightningDataModule):
         # Whatever way `split` has of dividing, the record has the last word.
         items = [item for each in splits.values() for item in each]
         return {split: [items[i] for i in each] for split, each in self.divide(items).items()}
+
+    @cached_property
+    def _record(self) -> Record:
+        return {split: entries(items) for split, items in self.splits.items()}
 
     @cached_property
     def _known(self) -> set[str]:
@@ -171,6 +211,12 @@ class DataModule(LightningDataModule):
     def served(self, split: str) -> Sequence[Item]:
         """The utterances of a split's loader."""
         return self.splits[split]
+
+    def _forget(self) -> None:
+        """Drop all that has been found out about the corpus."""
+        for name in list(vars(self)):
+            if isinstance(getattr(type(self), name, None), cached_property):
+                delattr(self, name)
 
     def _loader(self, split: str) -> DataLoader:
         batches = Batches(self.served(split))

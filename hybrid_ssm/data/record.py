@@ -73,10 +73,10 @@ def find_again(record: Record, found: Sequence[Entry]) -> dict[str, list[int | N
 
 
 def require_same_corpus(record: Record, found: Sequence[Entry]) -> None:
-    """Refuse a corpus that has neither half of a record's recordings nor half of its test."""
+    """Refuse a corpus that has neither most of a record's recordings nor most of its test."""
     present = {recording(content) for _, content in found}
     for part in ([entry for each in record.values() for entry in each], record["test"]):
-        if part and 2 * sum(recording(content) in present for _, content in part) >= len(part):
+        if part and 2 * sum(recording(content) in present for _, content in part) > len(part):
             return
     raise InputError("not the corpus that the checkpoint knew")
 

@@ -30,6 +30,10 @@ def read_checkpoint(path: Path | str) -> dict[str, Any]:
             raise InputError("not a hybrid_ssm checkpoint, or a damaged one") from None
         if version > FORMAT_VERSION:
             raise InputError(f"its format, {version}, is from a newer hybrid_ssm: upgrade")
+    config = checkpoint.get("config")
+    if version == 1 and isinstance(config, dict) and "frame" in (config.get("model") or {}):
+        # Lightning left a setting of this name out.
+        checkpoint.setdefault("hyper_parameters", {}).setdefault("frame", config["model"]["frame"])
     return checkpoint
 
 
@@ -77,6 +81,8 @@ def describe(path: Path | str) -> Iterator[str]:
         yield ", ".join(f"{key} {value}" for key, value in checkpoint["hyper_parameters"].items())
         if source := saved["data"].get("root") or saved["data"].get("name"):
             yield f"trained on {source}"
+        if splits := saved["data"].get("splits"):
+            yield ", ".join(f"{name}: {len(each)}" for name, each in splits.items()) + " utterances"
         for key in ("channels", "phones", "words"):
             if names := saved["description"].get(key):
                 yield f"{key}: {' '.join(map(str, names)) if isinstance(names, list) else names}"

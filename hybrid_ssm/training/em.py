@@ -7,7 +7,7 @@ from torch import Tensor
 
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.learning.em import Statistics, warn_of_fall
-from hybrid_ssm.training.closed_form import ClosedForm
+from hybrid_ssm.training.hooks.closed_form import ClosedForm
 from hybrid_ssm.training.system import Batch, System
 
 

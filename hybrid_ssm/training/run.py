@@ -3,9 +3,7 @@
 import copy
 import inspect
 import logging
-import os
 import re
-import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,22 +13,16 @@ import yaml
 from jsonargparse import set_parsing_settings
 from jsonargparse._common import parsing_settings
 from lightning import Trainer
-from lightning.pytorch.callbacks import Checkpoint, ProgressBar, Timer, TQDMProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
-from lightning.pytorch.plugins import CheckpointIO, ClusterEnvironment
-from lightning.pytorch.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
-from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.settings import require, suggestion
 from hybrid_ssm.training.catalogue import find_class, search_working_directory
 from hybrid_ssm.training.config import is_saved, with_released_grouping
-from hybrid_ssm.training.console import Console
-from hybrid_ssm.training.saving import AtomicCheckpointIO
+from hybrid_ssm.training.jobs.results import SplitWarning
+from hybrid_ssm.training.jobs.trainer import make_trainer
 
 _TRAINER = {"accelerator": "cpu", "devices": 1, "num_sanity_val_steps": 0, "log_every_n_steps": 1}
-_STRATEGIES = ("auto", "ddp", "ddp_find_unused_parameters_true", "ddp_find_unused_parameters_false")
 _USUAL_IMPORTS = dict(parsing_settings["import_path_verdicts"])
 
 # Advice from Lightning and torchmetrics that does not apply to these systems.
@@ -94,6 +86,7 @@ class Run(LightningCLI):
     ) -> None:
         for pattern in _NOISE:
             warnings.filterwarnings("ignore", f"(?s).*{pattern}")
+        warnings.filterwarnings("ignore", category=SplitWarning)  # they go under the table
         for name in ("lightning.pytorch", "lightning.fabric"):
             logging.getLogger(name).setLevel(logging.WARNING)
         parsing_settings["import_path_verdicts"] = _USUAL_IMPORTS  # the public call only adds
@@ -142,37 +135,8 @@ class Run(LightningCLI):
     def make_trainer(self, callbacks: list[Any], **overrides: Any) -> Trainer:
         """The trainer that the config asks for, with these callbacks and settings besides."""
         # Callbacks have state, so each trainer gets its own.
-        settings = {**copy.deepcopy(self._get(self.config_init, "trainer")), **overrides}
-        strategy, plugins = settings["strategy"], _listed(settings["plugins"])
-        require(_is_supported(strategy), "trainer.strategy", "auto or ddp", strategy)
-        if TorchElasticEnvironment.detect():  # torchrun has decided how many processes there are
-            settings["devices"] = int(os.environ["LOCAL_WORLD_SIZE"])
-            settings["num_nodes"] = int(os.environ["WORLD_SIZE"]) // settings["devices"]
-        elif SLURMEnvironment.detect() and not _has(plugins, ClusterEnvironment):
-            # Lightning would requeue from the middle of an epoch, without its statistics so far.
-            plugins.append(SLURMEnvironment(auto_requeue=False))
-        if not _has(plugins, CheckpointIO):
-            plugins.append(AtomicCheckpointIO())
-        if strategy == "auto" and settings["num_nodes"] > 1:
-            settings["strategy"] = "ddp"
-        callbacks = [*_listed(settings["callbacks"]), *callbacks, Console()]
-        wants_bar = settings["enable_progress_bar"] is not False and sys.stdout.isatty()
-        if wants_bar and not _has(callbacks, ProgressBar):
-            callbacks.append(TQDMProgressBar())
-        settings |= {
-            "callbacks": callbacks,
-            "plugins": plugins,
-            "enable_progress_bar": _has(callbacks, ProgressBar),
-            "enable_model_summary": bool(settings["enable_model_summary"]),
-            # Lightning would add checkpoints of its own.
-            "enable_checkpointing": _has(callbacks, Checkpoint),
-        }
-        try:
-            if limit := settings.pop("max_time"):
-                callbacks.append(Timer(limit, interval="epoch"))
-            return Trainer(**settings)
-        except (MisconfigurationException, ValueError, TypeError) as error:
-            raise InputError(f"trainer: {' '.join(str(error).split())}") from None
+        settings = copy.deepcopy(self._get(self.config_init, "trainer"))
+        return make_trainer(self.model, {**settings, **overrides}, callbacks)
 
     def full_config(self) -> dict[str, Any]:
         """Every setting, such that they repeat this run from any working directory."""
@@ -186,21 +150,6 @@ class Run(LightningCLI):
             k: v for k, v in config["trainer"].items() if v != usual[k].default or k in _TRAINER
         }
         return self.names | config | ({"init": str(self.init)} if self.init else {})
-
-
-def _listed(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, list) else [value] * (value is not None)
-
-
-def _has(objects: list[Any], kind: type) -> bool:
-    return any(isinstance(each, kind) for each in objects)
-
-
-def _is_supported(strategy: Any) -> bool:
-    """Whether every process runs the whole command, and holds the whole model."""
-    if isinstance(strategy, DDPStrategy):
-        return type(strategy) is DDPStrategy and strategy._start_method == "popen"
-    return strategy in _STRATEGIES or isinstance(strategy, SingleDeviceStrategy)
 
 
 def _unknown_keys(section: dict[Any, Any], known: list[str], prefix: str = "") -> Iterator[str]:

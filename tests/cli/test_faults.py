@@ -3,7 +3,9 @@
 import multiprocessing
 import os
 import signal
+import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -40,6 +42,10 @@ def ask_to_stop():
     os.kill(os.getpid(), signal.SIGTERM)
 
 
+def press_ctrl_c():
+    os.kill(os.getpid(), signal.SIGINT)
+
+
 def fill_the_disk():
     """From now on a write fails once its file has 20 kB, which is part of a checkpoint."""
     resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
@@ -55,6 +61,7 @@ def fill_the_disk_under_the_logs():
         (kill_while_saving, 0, -9),
         (kill_while_saving, 2, -9),
         (ask_to_stop, 1, 143),
+        (press_ctrl_c, 0, 130),
         (fill_the_disk, 1, 1),
         (fill_the_disk_under_the_logs, 2, 1),
     ],
@@ -62,6 +69,7 @@ def fill_the_disk_under_the_logs():
 def test_a_run_resumes_to_the_same_end(fault, epoch, status, job, expected, command, tmp_path):
     def faulty_run():
         torch.set_num_threads(1)
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
         learn = EMSystem.training_step
 
         def learn_after_fault(system, batch, index):
@@ -79,6 +87,7 @@ def test_a_run_resumes_to_the_same_end(fault, epoch, status, job, expected, comm
     errors = (tmp_path / "errors").read_text()
     assert process.exitcode == status and "Traceback" not in errors, errors
     assert (status == 1) == (f"error: {tmp_path}/run" in errors and "File too large" in errors)
+    assert (status > 128) == (f"Go on with: hybrid-ssm train --resume {tmp_path}/run" in errors)
     assert (tmp_path / "run" / LAST).exists() == (epoch > 0)
 
     command("train", "--resume", tmp_path / "run" / LAST)
@@ -86,3 +95,29 @@ def test_a_run_resumes_to_the_same_end(fault, epoch, status, job, expected, comm
         hs.load(tmp_path / "run" / LAST).state_dict(), expected, rtol=1e-9, atol=1e-9
     )
     assert not list(tmp_path.rglob("*.partial"))
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_ends_a_command_that_never_comes_back_to_python(number):
+    code = """
+import hashlib, signal
+from hybrid_ssm.training.jobs.stopping import advise, stoppable, watched
+signal.signal(signal.SIGINT, signal.default_int_handler)
+with watched(), stoppable():
+    advise("Try again.")
+    print(flush=True)
+    hashlib.pbkdf2_hmac("sha512", b"", b"", 2**31 - 1, 2**20)  # years, like a kernel without end
+"""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(
+        [sys.executable, "-c", code], cwd=Path(__file__).parents[2], **pipes
+    ) as p:
+        try:
+            p.stdout.readline()
+            with pytest.raises(subprocess.TimeoutExpired):
+                p.wait(0.2)
+            p.send_signal(number)
+            assert p.communicate(timeout=120)[1] == "Stopped. Try again.\n"
+            assert p.returncode == 128 + number
+        finally:
+            p.kill()

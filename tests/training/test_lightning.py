@@ -63,6 +63,9 @@ def distributed(arguments, tmp_path_factory):
     jobs = {name: [*arguments(name), f"--out={folder / name}"] for name in [*NAMES, "uneven"]}
     jobs["first"] = [*arguments("uneven"), "--trainer.max_epochs=2", f"--out={folder / 'resumed'}"]
     jobs["resumed"] = ["train", f"--resume={folder / 'resumed'}", "--trainer.max_epochs=3"]
+    own = "--system=tests.training.plain.Mean", "--datamodule=tests.training.plain.Seven"
+    jobs["plain"] = ["train", *own, "--trainer.max_epochs=1", f"--out={folder / 'plain'}"]
+    jobs["unequal"] = [*arguments("lds"), "--data.test=run_{rank}", f"--out={folder / 'unequal'}"]
     (folder / "jobs.json").write_text(json.dumps(jobs))
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
@@ -128,6 +131,15 @@ def test_two_processes_equal_one(name, distributed, reference):
 @pytest.mark.parametrize("run", ["uneven", "resumed"])
 def test_idle_processes_count_nothing_twice(run, distributed, reference):
     assert_same_run(distributed / run, reference("uneven"), tolerance=1e-8)
+
+
+def test_a_plain_loader_counts_nothing_twice(distributed):
+    expected = {"val/log_likelihood": -4, "test/log_likelihood": -4, "train/log_likelihood": -13}
+    assert scores(distributed / "plain").items() >= expected.items()
+
+
+def test_processes_with_different_jobs_are_refused(distributed):
+    assert "process 1 differs from the first" in (distributed / "unequal.refusal").read_text()
 
 
 def test_training_gives_no_warning(arguments, tmp_path, recwarn):

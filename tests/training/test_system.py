@@ -11,6 +11,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 import hybrid_ssm as hs
 from hybrid_ssm.data.base import DataModule
 from hybrid_ssm.evaluation.metrics import Averages
+from hybrid_ssm.training.checkpoint import load_model
 from hybrid_ssm.training.em import EMSystem
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning")
@@ -82,6 +83,42 @@ def test_patience_goes_back_to_the_best_and_stays_there(tmp_path):
     assert stopped.scores["val/error"] == pytest.approx(0.9)
     fit(resumed := Halfway(patience=2), tmp_path, epochs=20, resume=tmp_path / "last.ckpt")
     assert resumed.mean == 4
+
+
+@pytest.mark.parametrize("epochs", [2, 3])
+def test_the_best_are_kept_when_the_epochs_run_out_first(epochs, tmp_path):
+    fit(system := Halfway(patience=5), tmp_path, epochs)
+    for ended in (system, hs.load(tmp_path / "last.ckpt", Halfway)):
+        assert ended.mean == 4
+        assert ended.scores["val/error"] == pytest.approx(0.9)
+
+
+def test_training_goes_on_from_the_latest_parameters_and_not_from_the_best(tmp_path):
+    fit(Halfway(patience=5), tmp_path, epochs=2)
+    fit(resumed := Halfway(patience=5), tmp_path, epochs=4, resume=tmp_path / "last.ckpt")
+    fit(whole := Halfway(patience=5), tmp_path / "whole", epochs=4)
+    assert resumed.mean == 4 and resumed.scores == whole.scores
+    fit(last := Halfway(patience=0), tmp_path, epochs=5, resume=tmp_path / "last.ckpt")
+    assert last.mean == 7.75
+
+
+def test_a_setting_may_be_named_frame(tmp_path):
+    class Framed(Halfway):
+        def __init__(self, frame=1, **others):
+            super().__init__(**others)
+
+    fit(Framed(frame=7, share=0.25), tmp_path, epochs=1)
+    settings = hs.load(tmp_path / "last.ckpt", Framed).settings
+    assert (settings["frame"], settings["share"]) == (7, 0.25)
+
+
+def test_a_released_coder_gets_its_frame_back_from_its_config(tmp_path):
+    released = Path(__file__).parents[1] / "released/format_1/codec_dpcm/last.ckpt"
+    checkpoint = torch.load(released)
+    assert "frame" not in checkpoint["hyper_parameters"]
+    checkpoint["config"]["model"]["frame"] = 0.02
+    torch.save(checkpoint, path := tmp_path / "last.ckpt")
+    assert hs.load(path).trained.hop == load_model(path).hop == 2 * load_model(released).hop
 
 
 def test_divergence_is_an_error_and_is_not_saved(tmp_path):

@@ -14,7 +14,7 @@ if __name__ == "__main__":
     jobs = Path(sys.argv[1])
     for name, arguments in json.loads(jobs.read_text()).items():
         try:
-            main(arguments)
+            main([word.replace("{rank}", os.environ["RANK"]) for word in arguments])
         except SystemExit as end:
             if os.environ["RANK"] == "0":
                 jobs.with_name(f"{name}.refusal").write_text(str(end.code))

@@ -57,7 +57,6 @@ class Codec(EMSystem):
         require(0 <= caution <= 1e6, "caution", "0 to 1e6", caution)
         require_noise("channel_noise", channel_noise)
         self.channel_noise = channel_noise
-        self.settings["frame"] = frame
 
     def initialise(self, sample: list[Batch]) -> None:
         self.trained.initialise([samples for batch in sample for samples in _unpadded(batch)])

@@ -7,7 +7,6 @@ test frames ``truth.npz``, and each method's estimates as ``<method>.npy``.
 import copy
 import hashlib
 import json
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, cast
@@ -16,7 +15,6 @@ import numpy as np
 import torch
 import yaml
 from lightning import seed_everything
-from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch.utils.data import DataLoader
 
 from hybrid_ssm.data.batches import Item
@@ -30,16 +28,16 @@ from hybrid_ssm.settings import construct, require
 from hybrid_ssm.tasks.inversion.crossval.held_out import HeldOut
 from hybrid_ssm.tasks.inversion.system import Inverter
 from hybrid_ssm.text import read_text
-from hybrid_ssm.training.folder import is_unused
+from hybrid_ssm.training.jobs.folder import is_unused
+from hybrid_ssm.training.jobs.saving import LastCheckpoint
 from hybrid_ssm.training.run import Run
-from hybrid_ssm.training.saving import LastCheckpoint
 
 
 def cross_validate(
     run: Run,
     out: Path,
     folds: int,
-    group: str,
+    group: str | None,
     methods: Sequence[str] = (),
     start: Path | None = None,
 ) -> dict[str, HeldOut]:
@@ -63,7 +61,7 @@ def cross_validate(
     options = options or {model.settings.get("method", model.name): {}}
 
     data.prepare_data()
-    dealt = deal_folds([item["name"] for item in data.utterances], folds, group)
+    dealt = deal_folds([item["name"] for item in data.utterances], folds, group or data.group)
     _untrained(model).prepare_for(_holding_out(data, dealt[0]))
     # The names of the cached features depend on the files' content.
     content = json.dumps([[item.path.name, item["segments"]] for item in data.utterances])
@@ -151,11 +149,7 @@ def _train(
     saver = LastCheckpoint(folder / "last.ckpt", config)
     trainer = run.make_trainer([saver], logger=False)
     resume = saver.path if saver.path.exists() else start and start / saver.path.name
-    try:
-        trainer.fit(system, fold, ckpt_path=resume, weights_only=True)
-    except SIGTERMException:  # Lightning would exit with 0
-        print(f"Stopped. The same command goes on, with --out {folder.parent}", file=sys.stderr)
-        sys.exit(143)
+    trainer.fit(system, fold, ckpt_path=resume, weights_only=True)
     return system.eval()
 
 

@@ -54,6 +54,7 @@ class Hybrid(Inverter, GradientSystem):
     takes_ssl = cross_fits = True
     sample_frames = 20_000
     figure_interval = 50
+    precisions = ("32-true",)
 
     latency = FromModel()
     stream = FromModel()

@@ -13,7 +13,8 @@ from hybrid_ssm.files import atomic_write
 from hybrid_ssm.settings import plain
 from hybrid_ssm.training.catalogue import class_path, identity_of
 from hybrid_ssm.training.checkpoint import FORMAT_VERSION, read_checkpoint, storable
-from hybrid_ssm.training.console import latest_scores
+from hybrid_ssm.training.jobs import stopping
+from hybrid_ssm.training.jobs.console import latest_scores
 from hybrid_ssm.training.system import System
 
 
@@ -24,7 +25,10 @@ class LastCheckpoint(Checkpoint):
         self.path, self.config, self.saved = path, config, False
 
     def on_train_epoch_end(self, trainer: Trainer, system: LightningModule) -> None:
+        stopping.check()
         trainer.save_checkpoint(self.path, weights_only=False)
+        if board := getattr(system, "board", None):  # a stop may leave it no time for this
+            board.flush()
         self.saved = True
 
     def on_save_checkpoint(

@@ -32,4 +32,6 @@ class Totals:
             for shard in shards:
                 self.add(shard)
         sums, self.sums = self.sums, {}
-        return {name: value.to(device) for name, value in sums.items()}
+        # Apple's GPUs have no float64, which plain numbers are added up in.
+        kinds = {torch.float64: torch.float32} if device.type == "mps" else {}
+        return {name: v.to(device, kinds.get(v.dtype, v.dtype)) for name, v in sums.items()}

@@ -1,0 +1,1 @@
+"""The work behind the hooks of the base systems."""
