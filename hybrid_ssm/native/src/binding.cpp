@@ -3,14 +3,55 @@
 #include <nanobind/ndarray.h>
 #include <nanobind/stl/string.h>
 
+#include <chrono>
 #include <system_error>
 #include <thread>
 
 #include "kernel.hpp"
 
+namespace nb = nanobind;
+
+namespace {
+
+using Clock = std::chrono::steady_clock;
+
+// One for each call. Only the caller's thread can ask Python, and it tells the others.
+struct Watch {
+    const std::thread::id caller = std::this_thread::get_id();
+    Clock::time_point asked = Clock::now();
+    std::atomic<bool> interrupted{false};
+};
+
+thread_local Watch* current_watch = nullptr;
+
+struct Watching {
+    Watch* const before = current_watch;
+    explicit Watching(Watch* watch) { current_watch = watch; }
+    ~Watching() { current_watch = before; }
+};
+
+} // namespace
+
+void ssm::heed_signals() {
+    Watch& watch = *current_watch;
+    if (!watch.interrupted && std::this_thread::get_id() == watch.caller &&
+        Clock::now() - watch.asked > std::chrono::milliseconds(100)) {
+        const nb::gil_scoped_acquire acquire;
+        watch.interrupted = PyErr_CheckSignals() != 0;
+        watch.asked = Clock::now();
+    }
+    if (watch.interrupted) throw std::runtime_error("interrupted");
+}
+
 // After each of torch's operations its threads spin for some milliseconds. Threads of our own would
 // have to share the cores with them, so we borrow torch's where we can.
-void ssm::Call::together(void (*body)(void*), void* data, Index most) const {
+void ssm::Call::together(void (*work)(void*), void* shared, Index most) const {
+    auto watched = [=, watch = current_watch] {
+        const Watching watching(watch);
+        work(shared);
+    };
+    void (*body)(void*) = [](void* job) { (*static_cast<decltype(watched)*>(job))(); };
+    void* data = &watched;
     const Index wanted = std::min<Index>(threads, most);
     if (team && wanted > 1) return team(body, data, unsigned(threads), 0);
     std::vector<std::thread> helpers;
@@ -23,7 +64,6 @@ void ssm::Call::together(void (*body)(void*), void* data, Index most) const {
     for (auto& helper : helpers) helper.join();
 }
 
-namespace nb = nanobind;
 using Buffer = nb::ndarray<nb::ro, nb::device::cpu>;
 
 static std::pair<char, ssm::Array<char>> describe(const std::string& name, const Buffer& buffer) {
@@ -53,12 +93,17 @@ static nb::object run(const std::string& kernel, nb::dict arrays, nb::dict numbe
     }
     for (auto [key, value] : numbers)
         call.numbers[nb::cast<std::string>(key)] = nb::cast<double>(value);
+    Watch watch;
+    const Watching watching(&watch);
     try {
         const nb::gil_scoped_release release;
         ssm::kernels().at(kernel)(call);
     } catch (const ssm::Breakdown& where) {
-        return nb::make_tuple(where.sequence, where.frame);
+        if (!watch.interrupted) return nb::make_tuple(where.sequence, where.frame);
+    } catch (...) {
+        if (!watch.interrupted) throw;
     }
+    if (watch.interrupted) throw nb::python_error();
     return nb::none();
 }
 

@@ -133,6 +133,7 @@ template <class V, class Form, template <class> class Observation> class Extende
 
     void forward() {
         for (Index t = 0; t < length[0]; ++t) {
+            poll(t);
             // A lane that has ended repeats its last frame, and its results are ignored.
             auto where = [&](const auto& array, int l) {
                 return array.at(sequence[l], std::min(t, length[l] - 1));
@@ -166,6 +167,7 @@ template <class V, class Form, template <class> class Observation> class Extende
 
     void backward() {
         for (Index t = length[0] - 1; t >= 0; --t) {
+            poll(t);
             if (t + 1 < length[0]) {
                 const Record& next = record(t + 1);
                 form.smooth_mean(next.step, mean, record(t).filtered, next.predicted);

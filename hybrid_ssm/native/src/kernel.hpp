@@ -36,6 +36,14 @@ struct Breakdown {
     Index sequence, frame;
 };
 
+// Throws if Python has had a signal, such as Ctrl-C, whose handler raised.
+void heed_signals();
+
+// For the loop over frames: so that one long sequence can be interrupted.
+inline void poll(Index frame) {
+    if (frame % 256 == 255) heed_signals();
+}
+
 template <class T>
 constexpr char type_code = std::is_integral_v<T> ? 'i'
                            : sizeof(T) == 8      ? 'd'
@@ -84,7 +92,7 @@ struct Call {
             try {
                 if ((job = next++) >= count) return;
                 auto worker = make_worker();
-                do worker(job);
+                do heed_signals(), worker(job);
                 while ((job = next++) < count);
             } catch (...) {
                 next = count;

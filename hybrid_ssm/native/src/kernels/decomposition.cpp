@@ -127,6 +127,7 @@ public:
         P0.gather([&](int l) { return p.P0.at(sequence(l)); });
         const Index longest = *std::max_element(p.lengths.at(first), p.lengths.at(first) + used);
         for (Index t = 0; t < longest; ++t) {
+            poll(t);
             auto where = [&](const Array<const double>& array, int l) {
                 return array.at(sequence(l), std::min(t, p.lengths(sequence(l)) - 1));
             };

@@ -24,6 +24,7 @@ double viterbi(const Problem& p, Graph& graph, Index b, Index* path) {
     std::vector<std::int32_t> from(T * K);
     double total = 0;
     for (Index t = 0; t < T; ++t) {
+        poll(t);
         if (t > 0) graph.read(p.transition.at(b, t));
         for (Index j = 0; j < K; ++j) {
             double best = t == 0 ? std::log(p.initial(b, j)) : -infinity;

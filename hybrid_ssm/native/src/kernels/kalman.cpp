@@ -143,6 +143,7 @@ template <class V, class Form> class Worker {
     void forward() {
         std::vector<double> total(sequence.size());
         for (Index t = 0; t < length[0]; ++t) {
+            poll(t);
             read(y, p.y, t), read(u, p.u, t), read(d, p.d, t);
             int changes = read_matrix(F, p.F, t) + read_matrix(Q, p.Q, t);
             changes += read_matrix(H, p.H, t) + read_matrix(R, p.R, t);
@@ -186,6 +187,7 @@ template <class V, class Form> class Worker {
 
     void backward() {
         for (Index t = length[0] - 1; t >= 0; --t) {
+            poll(t);
             bool settled = false;
             if (t + 1 < length[0]) {
                 const auto& step = steps[steps_until[t + 1] - 1];

@@ -165,6 +165,7 @@ void follow_chain(const Call& call, Index b) {
     Chain chain(call, b);
     const double* row = chain.probs[0];
     for (Index t = 0, T = call.array<const Index>("lengths")(b); t < T; ++t) {
+        poll(t);
         chain.step(t, y(b, t));
         if (probs) std::copy_n(row, chain.K, probs.at(b, t));
         if (likeliest) likeliest(b, t) = std::max_element(row, row + chain.K) - row;
@@ -192,6 +193,7 @@ void follow_state(const Call& call, Index b) {
     }
     // Lost levels tell nothing, so a run of them brings out the last estimates.
     for (Index t = 0; t < T + lag; ++t) {
+        poll(t);
         chain.step(t, t < T ? y(b, t) : std::numeric_limits<double>::quiet_NaN());
         std::swap(line, before);
         chain.hold(line, t <= point, before, depth);

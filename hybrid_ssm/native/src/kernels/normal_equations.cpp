@@ -37,6 +37,7 @@ public:
         for (Index b = slab; b < y.shape[0]; b += normal.shape[0]) {
             restart();
             for (Index t = 0; t < lengths(b); ++t) {
+                poll(t);
                 if (states) std::copy_n(states.at(b, t), n, z.data);
                 else advance(phones(b, t), true);
                 observe(b, t);

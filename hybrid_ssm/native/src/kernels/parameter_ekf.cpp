@@ -184,6 +184,7 @@ public:
             restart();
             for (Index i = 0; i < lead; ++i) std::fill_n(blocks[0].P[i], blocks[0].size, 0.0);
             for (Index t = 0; t < lengths(b); ++t) {
+                poll(t);
                 advance(phones(b, t), carried && !Q);
                 if (Q) predict(phones(b, t));
                 observe(b, t);

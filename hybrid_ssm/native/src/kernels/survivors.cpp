@@ -100,6 +100,7 @@ public:
         next_score = score, next_belief = belief;
 
         for (Index t = 0; t < length; ++t) {
+            poll(t);
             for (Index k = 0; k < m; ++k) frame[k] = splat<V>(y(b, t, k));
             select_survivors(t, length - 1 - t);
             for (Index start = 0; start < Index(alive.size()); start += lanes<V>)

@@ -98,6 +98,7 @@ public:
     void operator()(Index sequence) {
         const Index T = begin(sequence, smooth);
         for (Index t = 0; t < T; ++t) {
+            poll(t);
             read_frame(t);
             if (diagnostics) diagnose(t);
             const double log_density = filter(t);
@@ -114,6 +115,7 @@ public:
         if (!smooth) return;
         if (two_filter) two_filter->start();
         for (Index t = T - 1; t > 0; --t) {
+            poll(t);
             emit(smoothed, t);
             const bool rejected = diagnostics && diagnostics.rejected(b, t);
             const double* frame = rejected ? nullptr : p.y.at(b, t);

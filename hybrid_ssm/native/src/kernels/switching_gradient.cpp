@@ -217,6 +217,7 @@ public:
             if (by.last_log_probs) by_now(j, size) = by.last_log_probs(b, j);
         }
         for (Index t = T - 1; t >= 0; --t) {
+            poll(t);
             std::fill_n(by_before.data, by_before.size(), 0);
             read_frame(t);
             receive(t);

@@ -68,6 +68,7 @@ public:
         b = sequence, T = p.lengths(b), log_likelihood = 0;
         alphas.resize(T * K), tops.resize(T);
         for (Index t = 0; t < T; ++t) {
+            poll(t);
             double* alpha = &alphas[t * K];
             if (t > 0) graph.read(p.transition.at(b, t));
             auto arrival = [&](Edge e) { return alpha[e.state - K] + e.log_probability; };
@@ -88,6 +89,7 @@ public:
 
     void smooth(const Array<double>& probs, const Array<double>& counts) {
         for (Index t = T - 1; t >= 0; --t) {
+            poll(t);
             for (Index k = 0; k < K; ++k) probs(b, t, k) = probability(alphas[t * K + k] + beta[k]);
             if (t > 0)
                 step_back(t, [&](Index i, Index j, double pair) { counts(b, i, j) += pair; });
@@ -101,6 +103,7 @@ public:
             end -= probability(alphas[last + k] + beta[k]) * pasts[last + k];
         std::fill(future.begin(), future.end(), end);
         for (Index t = T - 1; t >= 0; --t) {
+            poll(t);
             for (Index k = 0; k < K; ++k) {
                 const double prob = probability(alphas[t * K + k] + beta[k]);
                 // Before the last frame, `future` was summed with the pairs' probabilities.

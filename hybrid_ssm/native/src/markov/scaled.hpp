@@ -81,6 +81,7 @@ class Scaled {
     void score_pasts(const Gradients& by) {
         pasts.assign(T * packs, V{}), scores.resize(T * packs);
         for (Index t = 0; t < T; ++t) {
+            poll(t);
             V *past = &pasts[t * packs], *score = &scores[t * packs];
             const V* alpha = &alphas[t * packs];
             if (t == 1 || (t > 1 && varying)) read_transitions(t, false, by.counts.at(b));
@@ -105,6 +106,7 @@ public:
         b = sequence, T = p.lengths(b), log_likelihood = 0;
         alphas.resize(T * packs), emitted.resize(T * packs);
         for (Index t = 0; t < T; ++t) {
+            poll(t);
             if (t == 1 || (t > 1 && varying)) {
                 const double* transition = p.transition.at(b, t);
                 if (*std::min_element(transition, transition + K * K) < tiny) return false;
@@ -135,6 +137,7 @@ public:
 
     void smooth(const Array<double>& probs, const Array<double>& counts) {
         for (Index t = T - 1; t >= 0; --t) {
+            poll(t);
             const V* alpha = &alphas[t * packs];
             for (Index k = 0; k < K; ++k)
                 probs(b, t, k) = element(alpha, k) * element(beta.data, k);
@@ -156,6 +159,7 @@ public:
                            dot(&pasts[(T - 1) * packs], beta.data);
         for (Index g = 0; g < packs; ++g) future[g] = end * beta[g];
         for (Index t = T - 1; t >= 0; --t) {
+            poll(t);
             const V *alpha = &alphas[t * packs], *past = &pasts[t * packs];
             for (Index g = 0; g < packs; ++g) {
                 const V e = emitted[t * packs + g];
