@@ -39,6 +39,8 @@ endif()
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS hybrid_ssm/native/src/*.cpp)
 if(NOT MSVC)
   set_source_files_properties(hybrid_ssm/native/src/matrix.cpp PROPERTIES COMPILE_OPTIONS -O3)
+  set_source_files_properties(hybrid_ssm/native/src/wide.cpp
+                              PROPERTIES COMPILE_OPTIONS "-O3;-ffp-contract=off")
 endif()
 foreach(set IN LISTS HYBRID_SSM_SETS)
   nanobind_add_module(_${set} NOMINSIZE NB_SUPPRESS_WARNINGS ${sources})

@@ -7,6 +7,7 @@ import torch
 
 from hybrid_ssm import native
 from hybrid_ssm.inference.arguments import Frames
+from hybrid_ssm.inference.gradients import gradients
 from hybrid_ssm.inference.innovations import Diagnostics
 from hybrid_ssm.inference.posterior import Posterior
 from hybrid_ssm.inference.recursion import SINGULAR, Options
@@ -103,5 +104,5 @@ class GaussianOperator(Operator):
         return layout
 
     def backward(self, x: Tensors, settings: Any, by: Tensors, wanted: list[str]) -> Tensors | None:
-        """The gradients."""
-        return None
+        """The gradients by the linear model's parameters and ``y``."""
+        return gradients(x, settings, by, wanted, self.alike(x, settings))

@@ -43,13 +43,15 @@ public:
     // scale(i, j) is the square of the size that element (i, j) is measured against.
     template <class F> void watch(const View<V>& A, F scale) {
         if (++steps % interval && !likely) return;
-        constexpr auto tolerance = Scalar<V>(sizeof(Scalar<V>) == 8 ? 3e-14 : 2e-6);
+        using Plain = decltype(narrow(V{}));
+        constexpr size_t bytes = sizeof(V) / lanes<V>;
+        constexpr auto tolerance = Scalar<V>(bytes == 4 ? 2e-6 : bytes == 8 ? 3e-14 : 1e-28);
         bool same = steps > interval;
         for (Index i = 0; i < A.rows && same; ++i) {
-            V moved{};
+            Plain moved{};
             for (Index j = 0; j < A.cols; ++j) {
-                const V change = (A(i, j) - earlier(i, j)) * (1 / tolerance);
-                moved += change * change <= scale(i, j) ? V{} : splat<V>(1);
+                const Plain change = narrow(A(i, j) - earlier(i, j)) * (1 / tolerance);
+                moved += change * change <= scale(i, j) ? Plain{} : splat<Plain>(1);
             }
             same = sum(moved) == 0;
         }

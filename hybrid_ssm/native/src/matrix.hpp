@@ -59,6 +59,40 @@ template <class V> void mirror(const View<V> A) {
         for (Index j = 0; j < i; ++j) A(j, i) = A(i, j);
 }
 
+// Replace A by its symmetric part.
+template <class V> void symmetrize(const View<V> A) {
+    for (Index i = 1; i < A.rows; ++i)
+        for (Index j = 0; j < i; ++j) A(i, j) = A(j, i) = Scalar<V>(0.5) * (A(i, j) + A(j, i));
+}
+
+// Call body(a, b) on each pair of elements, in one loop if both matrices are contiguous.
+template <class V, class F> inline void each(const View<V> A, const View<V> B, F body) {
+    auto contiguous = [](const View<V>& M) { return M.col_step == 1 && M.row_step == M.cols; };
+    if (contiguous(A) && contiguous(B))
+        for (Index e = 0; e < A.rows * A.cols; ++e) body(A.data[e], B.data[e]);
+    else
+        for (Index i = 0; i < A.rows; ++i)
+            for (Index j = 0; j < A.cols; ++j) body(A(i, j), B(i, j));
+}
+
+template <class V> void clear(const View<V>& A) {
+    each(A, A, [](V& a, const V&) { a = V{}; });
+}
+
+// A += scale B
+template <class V, class S = int> void add(const View<V>& A, const View<V>& B, S scale = 1) {
+    V factor;
+    if constexpr (std::is_arithmetic_v<S>) factor = splat<V>(scale);
+    else factor = scale;
+    each(A, B, [factor](V& a, const V& b) { a += factor * b; });
+}
+
+// Each column of B, times its element of the row `scales`.
+template <class V> void scale_columns(const View<V> A, const View<V> B, const View<V> scales) {
+    for (Index i = 0; i < A.rows; ++i)
+        for (Index j = 0; j < A.cols; ++j) A(i, j) = B(i, j) * scales(0, j);
+}
+
 // Fill lane l of a vector from the array source(l).
 template <class V, class F> void gather(const View<V> target, F source) {
     const Scalar<V>* arrays[lanes<V>];
@@ -93,6 +127,12 @@ template <class V> inline void scatter(Scalar<V>* target, const View<V> A, int l
     }
     for (Index i = 0; i < A.rows; ++i)
         for (Index j = 0; j < A.cols; ++j) *target++ = get(A(i, j), lane);
+}
+
+// Write each lane l to the row-major array target(l), unless that is null.
+template <class V, class F> void scatter_lanes(const View<V> A, F target) {
+    for (int l = 0; l < lanes<V>; ++l)
+        if (Scalar<V>* array = target(l)) scatter(array, A, l);
 }
 
 namespace tiles {

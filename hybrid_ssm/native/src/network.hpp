@@ -37,6 +37,9 @@ template <class V> struct Network {
         multiply(output, second, hidden);
         multiply(H, second.block(0, 0, m, J), inner);
     }
+
+    // g'' of a hidden unit, after `evaluate`.
+    V curvature(Index h) const { return linear ? V{} : (-4 / (3 * 1.72)) * hidden[h] * slope[h]; }
 };
 
 // y = H x + N(0, diag(variances)), solved at the size of the state.

@@ -51,8 +51,11 @@ template <class V> void set(V& v, [[maybe_unused]] int lane, Scalar<V> value) {
 
 template <class V> V splat(double value) { return Scalar<V>(value) - V{}; }
 
+// The plain pack or number that stands for V in comparisons. It differs only for wide.hpp's.
+template <class V> V narrow(const V& v) { return v; }
+
 template <class V, class F, int... lane> V generate(F value, std::integer_sequence<int, lane...>) {
-    return V{Scalar<V>(value(lane))...};
+    return decltype(narrow(V{})){Scalar<V>(value(lane))...};
 }
 
 // The pack whose lane l is value(l).
