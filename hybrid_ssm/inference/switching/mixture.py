@@ -8,12 +8,16 @@ import torch
 from torch import Tensor
 
 from hybrid_ssm.inference import logarithms
-from hybrid_ssm.inference.gaussian import Affine, Gaussian, collapse, predict, smooth, update
+from hybrid_ssm.inference.gaussian import Affine, Gaussian, collapse, diagonal, predict, smooth, update
 from hybrid_ssm.inference.innovations import Diagnostics, Innovation
 from hybrid_ssm.inference.posterior import Mixture
 
 # Going back, a pair's weight is only ever shared out, so one below this share stays negligible.
 NEGLIGIBLE = 1e-18
+# Kim's step magnifies rounding errors by the prediction's condition number, which a singular Q can
+# drive past 1e16. This share of each predicted variance, added to it and to the smoothed one,
+# leaves three digits.
+_RIDGE = 1e-13
 
 
 def log_joint(belief: Mixture, log_A: Tensor) -> Tensor:
@@ -99,11 +103,10 @@ def kim_step(
     """
     log_pairs = log_joint(filtered, log_A).log_softmax(-1) + smoothed.log_probs[..., None]
     log_weights, later, earlier = possible_pairs(prune_pairs(log_pairs, max(prune, NEGLIGIBLE)))
-    state, _ = smooth(
-        Gaussian(*take(filtered[:2], earlier)),
-        Gaussian(*take(smoothed[:2], later)),
-        *take(dynamics, later),
-    )
+    state, (F, u, Q) = Gaussian(*take(filtered[:2], earlier)), take(dynamics, later)
+    mean, cov = take(smoothed[:2], later)
+    ridge = _RIDGE * (((F @ state.cov) * F).sum(-1) + diagonal(Q)).diag_embed()
+    state, _ = smooth(state, Gaussian(mean, cov + ridge), F, u, Q + ridge)
     merged = _merge(Mixture(*state, log_weights), earlier, log_A.shape[-1])
     return merged._replace(log_probs=logarithms.normalise(merged.log_probs)[0])
 

@@ -9,7 +9,7 @@ import torch
 import hybrid_ssm as hs
 from tests.inference import gallery as textbook
 from tests.inference.oracle import agree, all_paths, close, with_gaps
-from tests.inference.switching.gallery import GALLERY, scores
+from tests.inference.switching.gallery import GALLERY, scores, switching
 
 SMOOTHERS = {hs.imm_smoother: hs.imm_filter, hs.gpb2_smoother: hs.gpb2_filter}
 every_smoother = pytest.mark.parametrize("smoother", SMOOTHERS)
@@ -59,6 +59,14 @@ def test_kims_pass_is_there_by_name_with_its_known_fault(smoother, first, backen
     y = [0, 0, 0, 0, 0, 0, 4, 8, 12, 16]
     posterior = smoother(GALLERY["manoeuvres"], y, method="kim", backend=backend)
     close(posterior.means[0, 0], first, 0.003)
+
+
+@every_smoother
+@pytest.mark.parametrize(("method", "tolerance"), [("two-filter", 1e-7), ("kim", 5e-3)])
+def test_a_prediction_that_becomes_singular(smoother, method, tolerance, backend):
+    model = switching([[0.6, 0.3], [0.3, 0.6]], np.ones((2, 2)), [[1, 0]], [[1]])
+    posterior = smoother(model, 1 + np.sin(1.7 * np.arange(20)), method=method, backend=backend)
+    close(posterior.variances[0], [0.45806169, 0.93738403], tolerance)
 
 
 @pytest.mark.parametrize("make", [m for m in textbook.GALLERY if m is not textbook.regression])

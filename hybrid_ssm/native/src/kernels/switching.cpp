@@ -67,6 +67,11 @@ class Worker : Filter {
             before.gather(state, [&](int l) { return in_lane(first, l).source; });
             smoothed.gather(later, [&](int l) { return in_lane(first, l).target; });
             predict(dynamics[first / W % dynamics.size()], first, t);
+            for (Index i = 0; i < n; ++i) {
+                const V ridge = predicted.cov(i, i) * 1e-13; // as in mixture.py
+                predicted.cov(i, i) += ridge;
+                later.cov(i, i) += ridge;
+            }
             back.reverse(state.cov, predicted, scratch);
             for (Index i = 0; i < n; ++i) later.mean[i] -= predicted.mean[i];
             back.smooth_mean(state.mean, state.mean, later.mean);
