@@ -18,6 +18,7 @@ from hybrid_ssm.inference.innovations import Diagnostics
 from hybrid_ssm.inference.linear.kalman import kalman_filter, kalman_smoother
 from hybrid_ssm.inference.models import (
     PRIOR,
+    SHAPES,
     LinearGaussian,
     expect_model,
     shaped,
@@ -50,6 +51,7 @@ class Cell(nn.Module):
     """
 
     _passes: ClassVar[tuple[Pass, Pass]]  # the filter and the smoother
+    R: Tensor
 
     def __init__(self, model: Any, more: dict[str, Tensor] | None = None, **options: Any) -> None:
         super().__init__()
@@ -104,9 +106,10 @@ class Cell(nn.Module):
 
     def as_chunk(self, y: Tensor, per_frame: dict[str, Any]) -> tuple[Tensor, dict[str, Tensor]]:
         """A call's arguments, each with the leading dimensions ``(B, T)``."""
-        if y.ndim > 3:
+        if y.ndim > 3 or (y.ndim == 1 and len(y) != self.R.shape[-1]):
             expected = "(channels,), (batch, channels) or (batch, frames, channels)"
-            raise InputError(f"y: expected the shape {expected}, got {tuple(y.shape)}")
+            channels = f"with {self.R.shape[-1]} channel(s)"
+            raise InputError(f"y: expected the shape {expected}, {channels}, got {tuple(y.shape)}")
         values, leading = {}, y.shape[:-1]
 
         def lifted(value: Tensor) -> Tensor:
@@ -118,6 +121,9 @@ class Cell(nn.Module):
             value, own = as_inputs(name, given), self._rank(name)
             if own and not value.ndim and not leading:
                 value = value.reshape([1] * own)
+            by_mode = "transition" in self._names and name in SHAPES
+            if by_mode and value.ndim == len(leading) + len(SHAPES[name]):
+                value = value.unsqueeze(len(leading))  # the same in every mode
             if value.shape[: len(leading)] != leading or own not in (
                 None,
                 value.ndim - len(leading),

@@ -26,22 +26,36 @@ class FixedLagSmoother:
         self._state: State | None = None
         self._window: dict[str, Tensor] = {}  # y and the per-frame values, each (B, lag, ...)
         self._nothing: dict[str, Tensor] = {}  # the fields of a posterior of no frames
+        self._options: dict[str, Any] = {}  # this stream's innovations and gate, if it has its own
         self._single = False  # the frames come without a batch dimension
 
     @torch.no_grad()
-    def push(self, y: Any, **per_frame: Any) -> Posterior:
+    def push(
+        self,
+        y: Any,
+        *,
+        innovations: bool | None = None,
+        gate: float | None = None,
+        **per_frame: Any,
+    ) -> Posterior:
         """Take a frame or a chunk, as the cell does, and return the frames that are now due.
 
         They come as ``(B, due, ...)``, without ``B`` if ``y`` has none, and none is due until
-        ``lag + 1`` have been pushed. After an error the stream is as it was.
+        ``lag + 1`` have been pushed. After an error the stream is as it was. ``innovations`` and
+        ``gate`` stand in for the cell's own, and are the same throughout a stream.
         """
+        given = {"innovations": innovations, "gate": gate}
+        options = {name: value for name, value in given.items() if value is not None}
+        if self._window and options != self._options:
+            raise InputError(f"push: expected the earlier options, {self._options}, got {options}")
+        self._options = options
         y = as_tensor("y", y)
         single, (y, values) = y.ndim < 2, self.cell.as_chunk(y, per_frame)
         window, state, due = self._joined({"y": y, **values}), self._state, []
         while window["y"].shape[1] > self.lag:
             due.append(_frames(self._smooth(_frames(window, self.lag + 1), state), 1))
             oldest = _frames(window, 1)
-            state = self.cell(state=state, **oldest)[1]
+            state = self.cell(state=state, **oldest, **self._options)[1]
             window = {name: value[:, 1:] for name, value in window.items()}
         self._nothing = _frames(due[0] if due else self._smooth(window, state), 0)
         # Copies, since the caller may reuse its buffers and a view would keep a whole chunk alive.
@@ -74,7 +88,7 @@ class FixedLagSmoother:
 
     def _smooth(self, window: dict[str, Tensor], state: State | None) -> dict[str, Tensor]:
         values = {name: value for name, value in window.items() if name != "y"}
-        posterior = self.cell.run(window["y"], state, values, smoothed=True)
+        posterior = self.cell.run(window["y"], state, values, smoothed=True, **self._options)
         return posterior.to(widened(window["y"]).dtype).by_frame()
 
 

@@ -85,3 +85,11 @@ def test_a_modulated_system_takes_one_stream(backend):
         expected = function(model, y[None], u[None, :, None], **more)[0]
         assert single.shape == expected.shape
         close(single, expected)
+
+
+def test_one_noise_for_a_frame_serves_every_mode_of_a_cell():
+    cell, y, R = hs.nn.IMMCell(random_switching()), randn(3, 2), 4 * eye(2).expand(3, 2, 2)
+    state = cell(y)[1]
+    expected = cell(y, state, R=R[:, None].expand(3, 3, 2, 2))[0]
+    agree(cell(y, state, R=R)[0], expected)
+    assert not torch.allclose(cell(y, state)[0].means, expected.means)

@@ -80,6 +80,13 @@ def test_a_stream_is_gated_as_the_whole_is(make_cell):
         same(posterior.innovations, whole.innovations[:, t])
         same(posterior.frame_log_likelihoods, whole.frame_log_likelihoods[:, t])
     assert torch.equal(hs.nn.FixedLagSmoother(cell, 2).push(y).rejected, outliers[:, :5])
+    stream = hs.nn.FixedLagSmoother(make_cell(model), 2)
+    parts = stream.push(y, gate=1 - 1e-9, innovations=True), stream.flush()
+    assert torch.equal(torch.cat([part.rejected for part in parts], 1), outliers)
+    same(torch.cat([part.innovations for part in parts], 1), whole.innovations)
+    stream.push(y[:, 0])
+    with pytest.raises(hs.InputError, match="push: expected the earlier options"):
+        stream.push(y[:, 1], gate=0.9)
 
 
 def test_gradients_pass_by_gaps_and_outliers():

@@ -156,6 +156,7 @@ def test_a_cell_runs_through_the_hidden_dynamic_model():
     ("arguments", "message"),
     [
         ({"y": np.zeros((1, 1, 1, 2))}, r"y: expected the shape .*\(batch, channels\) or"),
+        ({"y": np.zeros(9)}, r"with 2 channel\(s\), got \(9,\)"),
         ({"state": (0, 1)}, "state: expected a Gaussian, got a tuple"),
         ({"y": np.zeros((3, 2))}, r"state: expected means \(3, 3\), got \(2, 3\)"),
         ({"m0": np.zeros((2, 3))}, "m0: not a parameter"),
