@@ -69,7 +69,8 @@ class PhoneJMLS(Inverter, EMSystem):
             for item in items if split == "train" or self.trained.transcribed else ():
                 try:
                     if not item["segments"]:
-                        raise InputError(f"{item['audio']}: no label file of this stem")
+                        missing = f"{item['audio']}: no label file of this stem"
+                        raise InputError(item.get("label_fault") or missing)
                     with naming(item["labels"]):
                         self.trained.spell(item["segments"], len(item["features"]))
                 except InputError as error:
