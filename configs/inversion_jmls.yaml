@@ -3,9 +3,10 @@ system: jmls
 datamodule: mocha
 model:
   modes: 64
-  ensemble: 3
+  ensemble: 6
   prior_frames: 8
-  acoustic_weight: 0.5
+  acoustic_weight: 0.7
+  method: imm-two-filter
 data:
   front_end:
     window: 0.036

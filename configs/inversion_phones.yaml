@@ -6,6 +6,7 @@ model:
   states: 2
   prior_frames: 5
   acoustic_weight: 0.5
+  method: imm-two-filter
 data:
   front_end:
     window: 0.036
