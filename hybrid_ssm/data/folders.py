@@ -4,6 +4,7 @@ import hashlib
 import os
 import re
 import unicodedata
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
@@ -83,6 +84,7 @@ def find_recordings(
     audio = sorted([*by_name.values(), *(path for path in matlab if _holds(path, Mview.has_audio))])
     if not audio:
         raise InputError(_no_audio(root, exclude))
+    _warn_of_idle_patterns(root, exclude)
     articulation, orphans = {}, []
     if "articulation" in parts:
         texts = [path for path in tracks if path.suffix.lower() == ".txt" and _stem(path) in stems]
@@ -127,13 +129,25 @@ def _name(path: Path, root: Path) -> str:
 
 def _kept(paths: list[Path], root: Path, exclude: Selection) -> list[Path]:
     """Those that no pattern matches, with or without their suffix."""
-    patterns = [exclude] if isinstance(exclude, str) else exclude or []
+    patterns = _patterns(exclude)
 
     def excluded(path: Path, pattern: str) -> bool:
         name = _name(path, root) if "/" in pattern else _name(path, path.parent)
         return any(fnmatchcase(n, pattern.removeprefix("./")) for n in (name, name + path.suffix))
 
     return [path for path in paths if not any(excluded(path, pattern) for pattern in patterns)]
+
+
+def _patterns(exclude: Selection) -> Sequence[str]:
+    return [exclude] if isinstance(exclude, str) else exclude or []
+
+
+def _warn_of_idle_patterns(root: Path, exclude: Selection) -> None:
+    """A misspelt pattern would leave its files in the corpus, unnoticed."""
+    files = list(_walk(root, set())) if exclude else []
+    for pattern in _patterns(exclude):
+        if len(_kept(files, root, pattern)) == len(files):
+            warnings.warn(f"data.exclude: {pattern!r} matches no file in {root}", stacklevel=1)
 
 
 def _no_audio(root: Path, exclude: Selection) -> str:

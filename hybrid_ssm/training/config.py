@@ -1,5 +1,6 @@
 """Configs: YAML files that name a system and a datamodule, and hold their settings."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +33,13 @@ class _Loader(yaml.SafeLoader):
     def fetch_alias(self) -> None:
         raise InputError(f"line {self.line + 1}: put quotes around a value that starts with *")
 
+    def fetch_plain(self) -> None:
+        if self.peek() in "\u201c\u201d\u201e\u2018\u2019":
+            raise InputError(
+                f"line {self.line + 1}: write straight quotes in place of {self.peek()}"
+            )
+        super().fetch_plain()
+
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         names = [str(key.value) for key, _ in node.value]
         for index, (key, _) in enumerate(node.value):
@@ -40,7 +48,7 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
-# YAML 1.1 would read the stem 010 as eight, and the duration 1:30 as ninety.
+# YAML 1.1 would read the stems 010 and 1_2 as eight and twelve, and the duration 1:30 as ninety.
 for _kind in ("int", "float", "timestamp"):
     _Loader.add_constructor(f"tag:yaml.org,2002:{_kind}", lambda _, node: _number(node.value))
 
@@ -48,7 +56,7 @@ for _kind in ("int", "float", "timestamp"):
 def _number(text: str) -> int | float | str:
     for kind in (int, float):
         try:
-            return text if text[:1] == "0" and text[1:2].isdigit() else kind(text)
+            return text if re.match(r"0\d|.*_", text) else kind(text)
         except ValueError:
             continue
     return text

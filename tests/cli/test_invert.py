@@ -2,7 +2,6 @@ import shutil
 
 import numpy as np
 import pytest
-import soundfile
 
 import hybrid_ssm as hs
 from hybrid_ssm.data.ema.toy_speech import CHANNELS
@@ -85,12 +84,3 @@ def test_the_formats_of_praat_and_mview(name, suffix, corpus, command, tmp_path)
     written, expected = tmp_path / f"toy_010{suffix}", tmp_path / f"python/toy_010{suffix}"
     hs.load(checkpoint).invert(audio).save(expected, audio)
     assert written.read_bytes()[128:] == expected.read_bytes()[128:]  # a .mat starts with its date
-
-
-def test_the_audio_channel_picks_the_speech(corpus, command, tmp_path):
-    checkpoint = trained("inversion_jmls", corpus)[0]
-    first, second = (soundfile.read(corpus / f"{stem}.wav")[0][:12000] for stem in STEMS)
-    soundfile.write(tmp_path / "both.wav", np.column_stack([first, second]), 16000)
-    command("invert", checkpoint, tmp_path / "both.wav", "--out", tmp_path, "--audio-channel=2")
-    expected = hs.load(checkpoint).invert((second, 16000)).means
-    np.testing.assert_allclose(table(tmp_path / "both.csv")[:, 1:5], expected, atol=1e-3)

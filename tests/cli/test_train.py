@@ -81,6 +81,8 @@ def test_a_config_may_come_from_any_editor(encoding, tmp_path):
         (CONFIG + "data:\n  front_end:\n    windw: 1", [], "'data.front_end.window'"),
         (CONFIG + "data:\n  cutoff: 20,5", [], "data.cutoff: expected float, got '20,5'"),
         (CONFIG + "data:\n  test: *1", [], "line 8: put quotes"),
+        (CONFIG + "data:\n  exclude: \u201c*1\u201d", [], "line 8: write straight quotes"),
+        (CONFIG + "data:\n  test: [12_03]", [], "'12_03'"),
         (CONFIG + "model:\n  modes: 3", [], "line 7: model is given twice"),
         (CONFIG, ["--max_epochs=2"], "did you mean 'trainer.max_epochs'"),
         (CONFIG, ["--trainer.max_epochs=x"], "trainer.max_epochs: expected Optional[int], got 'x'"),

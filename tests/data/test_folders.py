@@ -93,6 +93,12 @@ def test_excluded_files_and_parts_not_asked_for_are_in_nobody_s_way(tmp_path):
     assert lay_out(tmp_path, [], exclude="b", parts=[]) == ({"wav/a": (None, None)}, [])
 
 
+def test_a_pattern_that_excludes_nothing_is_named(tmp_path):
+    with pytest.warns(UserWarning, match=r"'\*palte' matches no file") as caught:
+        lay_out(tmp_path, ["a.wav", "a.ema", "a.lab", "palate.ema"], exclude=["*palte", "a.lab"])
+    assert len(caught) == 1
+
+
 def test_audio_that_is_not_read_is_named_with_the_way_out(tmp_path):
     with pytest.raises(InputError, match=r"\.m4a.*ffmpeg"):
         lay_out(tmp_path, ["a.m4a"])

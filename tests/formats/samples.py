@@ -88,6 +88,7 @@ LABELS = {
     "comma.lab": lines(SEGMENTS, ";").replace(".", ","),
     "sheet.lab": "Take 1\nstart,end,phone\n" + lines(SEGMENTS, ","),
     "audacity.lab": lines(SEGMENTS, "\t").replace("sil", ""),
+    "cells.lab": "".join(f'"{line}",\n' for line in lines(SEGMENTS).splitlines()),
     "comment.lab": "#\n" + lines(SEGMENTS),
     "festival.lab": "separator ;\nnfields 1\n#\n" + lines((b, 125, p) for _, b, p in SEGMENTS),
     "htk.lab": HTK + "///\n0 2000000 other\n",

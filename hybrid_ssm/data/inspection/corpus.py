@@ -182,7 +182,8 @@ class _Survey:
         if self.channels and self.channels[0].startswith("ch") and self.channels[0][2].isdecimal():
             yield "The coils have only numbers. To name those to learn: --data.ema.names '{4: tt}'"
         shifts = find_shifts(means)
-        if count := shifts.any(1).sum():
+        moving_head = self.head_motion and self.head_motion[0]  # which shifts every coil
+        if not moving_head and (count := shifts.any(1).sum()):
             yield f"warning: shifted coils in {count} recordings"
             lines = describe_shifts(list(self.summaries), self.channels, shifts)
             yield from (f"  {line}" for line in lines)

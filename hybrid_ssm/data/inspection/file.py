@@ -111,7 +111,8 @@ def _text_labels(path: Path, reading: Reading) -> list[str]:
         seconds = sum(segments[-1].end for segments in entries)
         phones = [segment.phone for segments in entries for segment in segments]
         return [
-            f"{kind}, {len(entries)} utterances" + f", {seconds:.2f} s" * math.isfinite(seconds),
+            f"{kind}, {len(entries)} utterance{'s' * (len(entries) != 1)}"
+            + f", {seconds:.2f} s" * math.isfinite(seconds),
             f"{len(phones)} segments of {len(set(phones))} phones: {' '.join(sorted(set(phones)))}",
         ]
     return _labels(path, reading) if is_textgrid(text) or path.suffix.lower() in LABELS else []

@@ -40,7 +40,7 @@ class Heard:
             samples = read_any_audio(path, raw_rate, channel=channel)
             return cls(samples, raw_rate, "raw", samples[:, None], [0])
         channels, rate, form = read_channels(path)
-        used = choose_channels(channels, rate, channel, timecode_channel(path))
+        used = choose_channels(channels, rate, channel, timecode_channel(path), path)
         return cls(read_original(path, channel)[0], rate, form, channels, used)
 
     @property

@@ -14,7 +14,7 @@ import numpy as np
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.formats.articulography.columns import Columns, socket_names
 from hybrid_ssm.formats.tables.numbers import parse_numbers
-from hybrid_ssm.formats.tables.table import Row, is_comment, split_line
+from hybrid_ssm.formats.tables.table import Row, are_units, is_comment, split_line
 
 KIND = "NDI Wave"
 
@@ -58,7 +58,7 @@ def parse_ndi(text: str) -> Columns:
     cells, numbers = [], []
     for number, line in enumerate(lines[1:], first + 1):
         row = split_line(line, separator)
-        if any(row) and not is_comment(line):
+        if any(row) and not is_comment(line) and (cells or not are_units(row)):
             row = _whole(row, header, sensors, number)
             positions = (c for sensor in sensors for c in _position(row, sensor, by_state, number))
             cells.append([row[time] or "nan", *positions])

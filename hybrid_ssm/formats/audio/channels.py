@@ -4,13 +4,13 @@ Labs put a timecode, sync pulses or a laryngograph beside the microphone, often 
 it. What tells speech from all of these is that the shape of its spectrum keeps changing.
 """
 
-import warnings
 from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from hybrid_ssm.errors import InputError
+from hybrid_ssm.files import warn_of
 from hybrid_ssm.settings import require
 
 # A channel counted from 1, the mean of all, or None for those that hold the speech.
@@ -46,12 +46,12 @@ def check_audio_channel(channel: AudioChannel) -> AudioChannel:
 
 
 def choose_channels(
-    samples: np.ndarray, rate: float, channel: AudioChannel, timecode: int | None = None
+    samples: np.ndarray, rate: float, channel: AudioChannel, timecode: int | None, name: object
 ) -> list[int]:
     """The columns of ``samples (N, channels)`` to average under the setting ``channel``.
 
     One channel alone is read whatever the setting, so that a model from a lab's stereo files
-    takes ordinary ones too.
+    takes ordinary ones too. Warnings call the audio ``name``.
     """
     count = samples.shape[1]
     if check_audio_channel(channel) == "mean" or count == 1:
@@ -59,7 +59,7 @@ def choose_channels(
     if channel is None:
         choice = find_speech(samples, rate, timecode)
         if set(choice.others.values()) - {"silence"}:
-            warnings.warn(f"audio {choice}; {_SETTING} chooses one", stacklevel=1)
+            warn_of(name, f"audio {choice}; {_SETTING} chooses one")
         return choice.used
     index = int(channel) - 1
     if index >= count:
@@ -67,8 +67,7 @@ def choose_channels(
     profiles = _profiles(samples, rate)
     best = max((p.variation for p in profiles.values() if not p.steady), default=0.0)
     if best > _SPEECH and (index not in profiles or not profiles[index].rivals(best)):
-        doubt = f"{_SETTING} is {channel}, but the speech seems to be in another channel"
-        warnings.warn(doubt, stacklevel=1)
+        warn_of(name, f"{_SETTING} is {channel}, but the speech seems to be in another channel")
     return [index]
 
 

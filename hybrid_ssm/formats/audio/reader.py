@@ -35,13 +35,13 @@ def read_audio(audio: Audio, rate: int, channel: AudioChannel = None) -> np.ndar
     that hold the speech are found.
     """
     with _open(audio) as sound:
-        return _convert(sound, rate, channel, timecode_channel(audio))
+        return _convert(audio, sound, rate, channel)
 
 
 def read_original(audio: Audio, channel: AudioChannel = None) -> tuple[np.ndarray, float]:
     """As `read_audio`, but at the audio's own rate, which comes second."""
     with _open(audio) as sound:
-        return _convert(sound, None, channel, timecode_channel(audio)), sound.rate
+        return _convert(audio, sound, None, channel), sound.rate
 
 
 def read_channels(audio: Audio) -> tuple[np.ndarray, float, str]:
@@ -106,13 +106,12 @@ def _in_memory(samples: Any, rate: Any, form: str) -> Sound:
     return Sound(iter([array.astype(np.float32)]), rate, form)
 
 
-def _convert(
-    sound: Sound, rate: int | None, channel: AudioChannel, timecode: int | None
-) -> np.ndarray:
+def _convert(audio: Audio, sound: Sound, rate: int | None, channel: AudioChannel) -> np.ndarray:
     require(1000 <= sound.rate <= 1e6, "sample rate", "1,000 to 1,000,000 Hz", sound.rate)
     stream = soxr.ResampleStream(sound.rate, rate, 1) if rate and rate != sound.rate else None
     start = _start(sound.blocks)
-    used = choose_channels(_probe(start), sound.rate, channel, timecode)
+    name = "samples" if isinstance(audio, tuple) else audio
+    used = choose_channels(_probe(start), sound.rate, channel, timecode_channel(audio), name)
     samples = bytearray()  # grows in place, where joining pieces would need twice the memory
     for block in itertools.chain(start, map(_finite, sound.blocks)):
         mono = block[:, used].mean(1)

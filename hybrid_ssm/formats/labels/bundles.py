@@ -41,9 +41,24 @@ def _read(path: Path, *_: int) -> dict[str, Lines]:
     return _parse_ctm(text) if kind == "CTM" else _parse_mlf(text)
 
 
+def out_of_cells(lines: Lines) -> Lines:
+    """The filled lines, less what a spreadsheet adds if it holds each of them in one cell.
+
+    That is a separator after every line, or quotes around it.
+    """
+    lines = {number: line.strip() for number, line in lines.items() if line.strip()}
+    for form in (r"(.*[^\s,;])[,;]++", r'"([^"]*+)"'):
+        cells = {
+            number: cell for number, line in lines.items() if (cell := re.fullmatch(form, line))
+        }
+        if len(cells) == len(lines):
+            lines = {number: cell[1].strip() for number, cell in cells.items()}
+    return lines
+
+
 def _ctm_lines(text: str) -> Lines:
-    lines = ((number, line.strip()) for number, line in enumerate(text.split("\n"), 1))
-    return {number: line for number, line in lines if line and not line.startswith((";;", "#"))}
+    lines = enumerate(text.split("\n"), 1)
+    return out_of_cells({n: line for n, line in lines if not re.match(r'\s*"?(;;|#)', line)})
 
 
 def _parse_ctm(text: str) -> dict[str, Lines]:

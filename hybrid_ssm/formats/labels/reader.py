@@ -13,7 +13,7 @@ import soundfile
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.files import read_bytes
 from hybrid_ssm.formats.articulography.mview import Mview
-from hybrid_ssm.formats.labels.bundles import Lines, bundle_kind, read_bundle
+from hybrid_ssm.formats.labels.bundles import Lines, bundle_kind, out_of_cells, read_bundle
 from hybrid_ssm.formats.labels.phones import are_words, centre_phones, without_full_context
 from hybrid_ssm.formats.labels.textgrid import (
     BINARY_SIGNATURE,
@@ -97,8 +97,9 @@ def _words(labels: list[str]) -> InputError:
 
 def _parse_lines(lines: Lines, path: Path) -> list[Interval]:
     """``start end phone`` in some unit, ESPS's ``end colour phone``, or phones alone."""
+    lines = out_of_cells(lines)
     # After three slashes, HTK lists alternatives.
-    stripped = ((number, without_full_context(line.strip())) for number, line in lines.items())
+    stripped = ((number, without_full_context(line)) for number, line in lines.items())
     lines = {
         n: s for n, s in itertools.takewhile(lambda x: x[1] != "///", stripped) if s.strip(",;")
     }

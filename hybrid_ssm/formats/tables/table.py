@@ -21,7 +21,9 @@ ELAPSED = "time (s)"  # the name that a column of dates gets
 _SEPARATORS = "\t;|, "
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 _COMMENT = re.compile(r"\s*(%|//|#(?!N/A|NV\b|[A-Z/0]+[!?]))")  # but not a spreadsheet's #REF!
-_UNIT = re.compile(r"[(\[]?(s|sec|ms|[mcuµ]?m|deg|°|rad|hz|-|)[)\]]?", re.IGNORECASE)
+_UNIT = re.compile(
+    r"[(\[]?(s|sec|ms|(?:[mcuµ]?m|deg|°|rad)(?:/s\^?[2²]?)?|hz|-|)[)\]]?", re.IGNORECASE
+)
 
 
 class Table(NamedTuple):
@@ -87,6 +89,12 @@ def is_comment(line: str) -> bool:
     return bool(_COMMENT.match(line))
 
 
+def are_units(row: Row) -> bool:
+    """Whether most of the filled cells are known units, so that the rest are units too."""
+    filled = [cell for cell in row if cell.lower() not in MISSING]
+    return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in filled) > len(filled)
+
+
 def _count(row: Row) -> tuple[int, int]:
     """How many cells are numbers or dates, and how many are words."""
     filled = [cell for cell in row if cell.lower() not in MISSING]
@@ -129,7 +137,7 @@ def _header(rows: dict[int, Row]) -> tuple[Row | None, int]:
                 names = row
             continue
         numbers, words = _count(row)
-        if names and len(row) == len(names) and any(row) and all(map(_UNIT.fullmatch, row)):
+        if names and len(row) == len(names) and not numbers and are_units(row):
             units = [unit.strip("()[]-") for unit in row]
             names = [f"{a} ({b})" if b else a for a, b in zip(names, units, strict=True)]
         elif words > numbers and words + numbers >= min(full, len(_trimmed(names or [])) or 2):

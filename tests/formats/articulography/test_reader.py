@@ -170,6 +170,11 @@ def test_a_measurement_that_looks_like_a_mark_stays(read):
     assert_allclose(read(samples.est(values)).positions, values / 100)
 
 
+def test_ndi_may_have_a_row_of_units(read):
+    header, rest = samples.ARTICULATION["front.tsv"][0].split(b"\n", 1)
+    assert_allclose(read(header + b"\ns\t\t\t\t\tmm\tmm\tmm\n" + rest).positions, samples.POSITIONS)
+
+
 def test_microbeam_pellets(read):
     values = np.tile(POSITIONS, 3)[:, :16]
     values[4:9, 4:6] = np.nan

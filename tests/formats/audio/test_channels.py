@@ -56,7 +56,7 @@ def test_the_speech_is_found_beside_another_signal(other, order, speech):
         assert_array_equal(stereo(*[speech, OTHERS[other](speech)][::order]), speech)
 
 
-@pytest.mark.filterwarnings("ignore:audio channel")
+@pytest.mark.filterwarnings("ignore:.*audio channel")
 @pytest.mark.parametrize("other", OTHERS)
 def test_real_speech_is_found_too(other, data):
     for path in [*sorted(data.glob("ema/*/*.wav"))[::60], *sorted(data.glob("arctic/*.wav"))[:2]]:

@@ -75,6 +75,7 @@ def test_a_code_page_is_a_guess_and_says_so(tmp_path):
         ("0.5,,\n1,2,3\n2,3,4", None, [[0.5, np.nan, np.nan], [1, 2, 3], [2, 3, 4]]),
         ("a,b\nNA,#N/A\n1,\n2,3", ["a", "b"], [[np.nan, np.nan], [1, np.nan], [2, 3]]),
         ("t,x\nms,[cm]\n1,2", ["t (ms)", "x (cm)"], [[1, 2]]),
+        ("t,v,f\ns,mm/s,N\n1,2,3", ["t (s)", "v (mm/s)", "f (N)"], [[1, 2, 3]]),
     ],
 )
 def test_small_tables(text, names, values):
