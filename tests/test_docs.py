@@ -14,7 +14,7 @@ from pathlib import Path
 
 import pytest
 
-from hybrid_ssm.training import fit
+from hybrid_ssm.training.jobs import fit
 from hybrid_ssm.training.system import System
 
 ROOT = Path(__file__).parents[1]
