@@ -1,6 +1,6 @@
 """What a user has to be told of a split: how it was made, and why its scores may mislead."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from hybrid_ssm.data.groups import GROUPS, groups_of
 from hybrid_ssm.data.record import Record, find_again, recording
@@ -19,14 +19,22 @@ def sizes(record: Record) -> str:
     return ", ".join(f"{split}: {len(each)}" for split, each in record.items()) + " utterances"
 
 
-def drawn_split(record: Record, group: str, val: Selection, test: Selection) -> Iterator[str]:
-    """The sizes of a split that these settings gave, its grouping, and what it holds out."""
+def drawn_split(
+    record: Record, group: str, val: Selection, test: Selection, sides: Mapping[str, str]
+) -> Iterator[str]:
+    """The sizes of a split that these settings gave, its grouping, and what it holds out.
+
+    ``sides`` has the splits that recordings were in for the checkpoint that training starts from.
+    """
     yield sizes(record)
     grouped = f"grouped by {GROUPS.get(group, f'what {group} matches')}"
     if val is None or test is None:
         yield f"  {grouped}"
+    stayed = [sides.get(recording(c)) == split for split, each in record.items() for _, c in each]
+    if any(stayed):
+        yield f"  {sum(stayed)} utterances are where the checkpoint of --init had them"
     yield from _held_out(record)
-    if test:  # patterns take no notice of groups
+    if test or any(stayed):  # neither takes notice of groups
         train, tested = ([name for name, _ in record[split]] for split in ("train", "test"))
         groups = groups_of([*train, *tested], group)
         trained = set(groups[: len(train)])

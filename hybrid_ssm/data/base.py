@@ -55,6 +55,7 @@ class DataModule(LightningDataModule):
         self.followed: Record | None = None  # a checkpoint's split, which overrides the settings
         self.history = History()
         self.rejoined: Identity | None = None  # that of the checkpoint being resumed or scored
+        self.sides: dict[str, str] = {}  # by recording, its split in the checkpoint of --init
 
     def split(self) -> dict[str, Sequence[Item]]:
         """Check the corpus and divide it into ``train``, ``val`` and ``test``.
@@ -79,6 +80,7 @@ class DataModule(LightningDataModule):
             return {split: [i for i in each if i is not None] for split, each in places.items()}
         rules: dict[str, Any] = {"test": self.test, "val": self.val, "share": self.held_out}
         names = [item["name"] for item in items]
+        rules["settled"] = rejoining.settled(self.sides, entries(items)) if self.sides else None
         return divide(names, **rules | instead, scoring=bool(self.trained_on), group=self.group)
 
     def wants(self, name: str, path: Path) -> bool:
@@ -109,6 +111,11 @@ class DataModule(LightningDataModule):
         """Remember what the checkpoint of this `identity` learned from."""
         self.history = self.history.after(identity)
 
+    def start_from(self, identity: Identity) -> None:
+        """As `inherit`, before the split is drawn: the recordings it knew keep their sides."""
+        self.inherit(identity)
+        self.sides = rejoining.sides_of(identity)
+
     def resume(self, identity: Identity) -> None:
         """Go on with a checkpoint's split, unless the corpus or the settings are others."""
         if self.rejoined != identity and not self.trained_on:
@@ -137,17 +144,19 @@ class DataModule(LightningDataModule):
         if self.rejoined and self.followed:
             added = rejoining.has_other_stems(self, self.rejoined)
             return list(audit.followed_split(self.record(), added))
-        return list(audit.drawn_split(self.record(), self.group, self.val, self.test))
+        return list(audit.drawn_split(self.record(), self.group, self.val, self.test, self.sides))
 
     def identity(self) -> dict[str, Any]:
         """What a checkpoint keeps in order to find this data again."""
-        root = self.settings.get("root")
+        root, history = self.settings.get("root"), self.history
+        if len(served := self.served("train")) > len(self.splits["train"]):  # as in cross-fitting
+            history = history.after({"splits": {"train": entries(served)}})
         return {
             "settings": self.settings,
             "root": root and str(Path(root).resolve()),
             "fingerprint": root and fingerprint(Path(root)),
             "splits": self.record(),
-            "earlier": self.history.beyond(self.record()),
+            "earlier": history.beyond(self.record()),
         }
 
     @staticmethod

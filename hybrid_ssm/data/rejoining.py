@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from hybrid_ssm.data.audit import among, differences
 from hybrid_ssm.data.folders import fingerprint
-from hybrid_ssm.data.record import recording
+from hybrid_ssm.data.record import Entry, recording
 
 if TYPE_CHECKING:
     from hybrid_ssm.data.base import DataModule
@@ -67,6 +67,19 @@ def score(data: "DataModule", identity: Identity, description: Any, selected: bo
     known = {recording(content) for each in record.values() for _, content in each}
     familiar = 2 * len(among(data.record(), "test", known)) > len(data.record()["test"])
     return own if selected and familiar else other
+
+
+def sides_of(identity: Identity) -> dict[str, str]:
+    """The split of each recording in a checkpoint. All that it was ever trained on is ``train``."""
+    record = identity.get("splits") or {}
+    sides = {recording(c): s for s in ("test", "val", "train") for _, c in record.get(s, ())}
+    return sides | dict.fromkeys(identity.get("earlier", {}).get("trained", ()), "train")
+
+
+def settled(sides: Mapping[str, str], found: Sequence[Entry]) -> dict[int, str]:
+    """The same by index. A corpus of only held-out recordings, such as a speaker's, is new."""
+    known = {i: sides[r] for i, (_, c) in enumerate(found) if (r := recording(c)) in sides}
+    return known if "train" in known.values() else {}
 
 
 def validates_as(data: "DataModule", identity: Identity) -> bool:

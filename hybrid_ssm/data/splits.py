@@ -1,7 +1,8 @@
 """Dividing utterances into training, validation and test."""
 
 import glob
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from fnmatch import fnmatchcase
 from pathlib import PurePosixPath
 
@@ -20,12 +21,14 @@ def divide(
     share: float,
     scoring: bool = False,
     group: str = "number",
+    settled: Mapping[int, str] | None = None,
 ) -> dict[str, list[int]]:
     """The indices into ``names`` of ``train``, ``val`` and ``test``.
 
     A split without patterns gets ``share`` of the groups (see `groups_of`), and one with an empty
     list gets nothing. When only ``scoring``, all that is selected is for the test, and by default
-    that is everything.
+    that is everything. ``settled`` gives the split that some indices have been in: a share leaves
+    them there, unless it would be empty.
     """
     rest = list(range(len(names)))
     if scoring:
@@ -34,7 +37,9 @@ def divide(
     # Patterns choose first, so that a share never takes what they name.
     for split, selection in sorted({"test": test, "val": val}.items(), key=lambda s: s[1] is None):
         if selection is None:
-            splits[split] = _hold_out(groups_of(names, group), rest, share)
+            groups = groups_of(names, group)
+            kept = _extend(split, groups, rest, share, settled) if settled and share else []
+            splits[split] = kept or _hold_out(groups, rest, share)
         else:
             splits[split] = _select(split, names, rest, selection)
         rest = sorted(set(rest) - set(splits[split]))
@@ -74,6 +79,17 @@ def _hold_out(groups: list[str], among: list[int], share: float) -> list[int]:
     count = max(1, round(share * len(free))) if len(free) > 2 and share else 0
     held = {free[int((i + 0.5) * len(free) / count)] for i in range(count)}
     return [index for index in among if groups[index] in held]
+
+
+def _extend(
+    split: str, groups: list[str], among: list[int], share: float, settled: Mapping[int, str]
+) -> list[int]:
+    """What a split had, with what is new in its groups, and its share of the new groups."""
+    sides = defaultdict(set)
+    for index, side in settled.items():
+        sides[groups[index]].add(side)
+    kept = [i for i in among if settled.get(i) == split or sides[groups[i]] == {split}]
+    return sorted(kept + _hold_out(groups, [i for i in among if not sides[groups[i]]], share))
 
 
 def _select(

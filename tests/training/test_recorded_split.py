@@ -143,6 +143,23 @@ def test_init_remembers_what_every_earlier_model_learned_from(logged, command, e
     assert evaluate("--data.root=corpus", checkpoint=second)[0]["test/trained_on"] == 16 / 20
 
 
+def test_init_on_a_grown_corpus_leaves_each_recording_on_its_side(logged, command):
+    write_runs(["s01_take2", "s06_take2", *numbered(21, 27)])
+    assert "20 utterances are where" in command("train", "--init", LAST, *TRAIN[2:], "--out=new").out
+    before, after = names(), names("new/checkpoints/last.ckpt")
+    assert all(set(before[split]) < set(after[split]) for split in before)
+    assert "s01_take2" in after["train"] and "s06_take2" in after["test"]
+    assert "warnings" not in read("new/metrics.json")
+
+
+def test_init_may_learn_from_what_was_only_held_out(command):
+    write_runs(numbered(1, 20))
+    command(*TRAIN, "--data.test=s1*", "--out=run")
+    write_runs(numbered(10, 19), "other")
+    out = command("train", "--init", LAST, "--data.root=other", "--out=new").out
+    assert "train: 8, val: 1, test: 1" in out and "warnings" not in read("new/metrics.json")
+
+
 def test_a_plain_trainer_keeps_the_split_too(logged):
     write_runs(numbered(21, 27))
     quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}

@@ -95,8 +95,8 @@ def _start_from(path: Path, run: Run) -> None:
         run.model.init = path
     else:
         load(path, run.model).train()
-    if hasattr(run.datamodule, "inherit"):
-        run.datamodule.inherit(read_checkpoint(path)["hybrid_ssm"]["data"])
+    if hasattr(run.datamodule, "start_from"):
+        run.datamodule.start_from(read_checkpoint(path)["hybrid_ssm"]["data"])
 
 
 def _check(run: Run, out: Path | None, resume: Path | None, earlier: dict[str, Any]) -> None:
