@@ -6,7 +6,7 @@
 // therefore a number, its gain, times that node's column of C.
 #pragma once
 
-#include "network.hpp"
+#include "resonances.hpp"
 
 namespace ssm {
 
@@ -28,6 +28,7 @@ struct Sensitivity {
                              network_of = call.array<const Index>("network_of");
     double* const parameters = call.array<double>("parameters").data;
     Network<double> network{call, y.shape[2]};
+    const Resonances resonances{call};
     const Index n = network.n, J = network.J, m = network.m, nodes = J + m + n;
     const Index weights = J * (n + 1) + m * (J + 1); // in one network
     const Index dynamics = network_of.shape[0] * 2 * n, first_dynamic = R.shape[0] * weights;
@@ -75,6 +76,7 @@ struct Sensitivity {
         const View<double> first = view(parameters + which * weights, J, n + 1);
         const View<double> second = view(first.data + J * (n + 1), m, J + 1);
         network.evaluate(first, second, z);
+        resonances.add<double>(network.output, network.H, z);
         double* next = gain.data();
         for (Index h = 0; h < J; ++h) next = std::copy_n(network.input.data, n + 1, next);
         for (Index k = 0; k < m; ++k) {

@@ -8,9 +8,48 @@ from torch import Tensor
 from hybrid_ssm import native
 from hybrid_ssm.inference.arguments import Frames
 from hybrid_ssm.inference.gaussian import Affine, Gaussian, matvec
-from hybrid_ssm.inference.nonlinear.network import Network, native_pass
+from hybrid_ssm.inference.nonlinear.network import Layers, Network, native_pass
 from hybrid_ssm.inference.posterior import Posterior
 from hybrid_ssm.inference.recursion import per_frame, recurse
+from hybrid_ssm.nn.resonances import ResonanceObservation
+
+
+class Observation(NamedTuple):
+    """Networks, to whose first outputs the cepstra of the state's ``resonances`` are added."""
+
+    network: Network
+    resonances: ResonanceObservation | None
+    kernel: str = "residual_network_filter"
+
+    def __call__(self, z: Tensor, which: Tensor) -> Tensor:
+        """The output ``(..., m)`` at ``z (..., n)``, with the networks ``which (...)``."""
+        output = z.new_empty(*which.shape, self.network.second.shape[1])
+        for k in which.unique().tolist():
+            output[which == k] = self.network(z[which == k], k)
+        return output if self.resonances is None else _add_first(output, self.resonances(z))
+
+    def layers(self, z: Tensor, which: Tensor) -> Layers:
+        """The output with its derivatives."""
+        layers = self.network.layers(z, which)
+        if self.resonances is None:
+            return layers
+        cepstra, jacobian = self.resonances.linearise(z)
+        by_state = _add_first(layers.by_state.mT, jacobian.mT).mT
+        return layers._replace(output=_add_first(layers.output, cepstra), by_state=by_state)
+
+    def shape_arguments(self) -> dict[str, Tensor | float]:
+        """What a kernel needs besides the weights."""
+        none = {"rate": 1.0, "cepstra": 0}
+        physics = self.resonances.kernel_arguments() if self.resonances else none
+        return self.network.shape_arguments() | physics
+
+    def kernel_arguments(self) -> dict[str, Tensor | float]:
+        """All of it, for a kernel."""
+        return self.network.kernel_arguments() | self.shape_arguments()
+
+
+def _add_first(whole: Tensor, part: Tensor) -> Tensor:
+    return whole + torch.nn.functional.pad(part, (0, whole.shape[-1] - part.shape[-1]))
 
 
 class HiddenDynamics(NamedTuple):
@@ -18,9 +57,10 @@ class HiddenDynamics(NamedTuple):
 
         z[-1] = z0
         z[t] = phi[j] z[t-1] + (1 - phi[j]) targets[j] + N(0, diag(Q))
-        y[t] = network(z[t], r) + N(0, diag(R[r]))
+        y[t] = resonances(z[t]) + network(z[t], r) + N(0, diag(R[r]))
 
-    Shapes: ``phi, targets (P, n)``, ``z0, Q (n,)``, ``network_of (P,)``, ``R (K, m)``.
+    Shapes: ``phi, targets (P, n)``, ``z0, Q (n,)``, ``network_of (P,)``, ``R (K, m)``. The
+    paper's model has no ``resonances``; with them, it is that of Deng, Yu and Acero (2006).
     """
 
     phi: Tensor
@@ -30,6 +70,12 @@ class HiddenDynamics(NamedTuple):
     network: Network
     network_of: Tensor
     R: Tensor
+    resonances: ResonanceObservation | None = None
+
+    @property
+    def h(self) -> Observation:
+        """The map from the state to the observation."""
+        return Observation(self.network, self.resonances)
 
     @property
     def tensors(self) -> tuple[Tensor, ...]:
@@ -49,7 +95,7 @@ class HiddenDynamics(NamedTuple):
 
     def generate(self, phones: Tensor) -> Tensor:
         """The observations ``(B, T, m)`` that ``phones (B, T)`` give without noise."""
-        return self.network(self.trajectory(phones), self.network_of[phones])
+        return self.h(self.trajectory(phones), self.network_of[phones])
 
     def step(self, phones: Tensor) -> Affine:
         """The dynamics into frames of the ``phones (...)``."""
@@ -59,7 +105,7 @@ class HiddenDynamics(NamedTuple):
     def observation(self, phones: Tensor, z: Tensor) -> Affine:
         """The observation of ``phones (...)``, linearised at ``z (..., n)``."""
         which = self.network_of[phones]
-        layers = self.network.layers(z, which)
+        layers = self.h.layers(z, which)
         offset = layers.output - matvec(layers.by_state, z)
         return Affine(layers.by_state, offset, self.R[which].diag_embed())
 
@@ -80,7 +126,7 @@ class HiddenDynamics(NamedTuple):
             R = self.R.diag_embed()
             R = R[which] if len(R) > 1 else R.expand(*phones.shape, -1, -1)
             p = {"F": F, "u": u, "Q": Q, "R": R, "m0": prior.mean, "P0": prior.cov}
-            return native_pass(frames, self.network, p, which, smoothed=smoothed, lag_one=lag_one)
+            return native_pass(frames, self.h, p, which, smoothed=smoothed, lag_one=lag_one)
         steps = per_frame(F, u, Q)
         return recurse(
             frames,

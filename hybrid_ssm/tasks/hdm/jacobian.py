@@ -79,7 +79,7 @@ def linearise(
     They are in the state ``(B, m, n)``, in the weights of the frame's own network ``(B, m, W)``,
     and in all the dynamics ``(B, m, 2 P n)``.
     """
-    layers = model.network.layers(z, model.network_of[phones])
+    layers = model.h.layers(z, model.network_of[phones])
     by_first = layers.by_hidden[..., None] * layers.inputs[:, None, None]
     by_second = torch.eye(model.R.shape[1]).to(z)[..., None] * layers.hidden[:, None, None]
     by_weights = torch.cat([by_first.flatten(2), by_second.flatten(2)], 2)
@@ -98,7 +98,7 @@ def kernel_arguments(
         "z0": model.z0.contiguous(),
         "R": model.R,
         "network_of": model.network_of,
-        **model.network.shape_arguments(),
+        **model.h.shape_arguments(),
     }
 
 

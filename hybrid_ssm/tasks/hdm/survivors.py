@@ -88,7 +88,7 @@ def search(
             places=places,
             log_likelihood=scores,
             **{name: getattr(model, name).contiguous() for name in parts},
-            **model.network.kernel_arguments(),
+            **model.h.kernel_arguments(),
         )
     else:
         for b, length in enumerate(lengths):

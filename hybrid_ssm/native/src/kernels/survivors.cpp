@@ -1,6 +1,6 @@
 // Viterbi search with an extended Kalman filter on each surviving path, a path per lane: the twin
 // of tasks/hdm/survivors.py.
-#include "network.hpp"
+#include "resonances.hpp"
 
 namespace ssm {
 namespace {
@@ -20,7 +20,7 @@ class Search {
     const double entry = call.number("entry");
     const Index n = phi.shape[1], m = y.shape[2], width = n + n * n;
 
-    NetworkBank<V> network{call, m};
+    ResidualNetworks<V> network{call, m};
     DiagonalUpdate<V> kalman{n, m};
     Gathered<V> decay{n}, target{n}, noise{m};
     Gaussian<V> prior{n}, posterior{n};

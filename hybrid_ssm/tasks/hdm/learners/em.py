@@ -105,5 +105,5 @@ class HDMEM(HDM, EMSystem):
 
     @staticmethod
     def _errors(model: HiddenDynamics, frames: Frames, phones: Tensor, states: Tensor) -> Tensor:
-        errors = frames.values - model.network(states, model.network_of[phones])
+        errors = frames.values - model.h(states, model.network_of[phones])
         return squared_errors(model, frames, phones, errors)
