@@ -37,6 +37,14 @@ def band_cepstra(
     return _cepstra(_levinson(r / r[0]), count).T.reshape(len(ceiling), len(power), count)
 
 
+def cepstral_variances(count: int) -> np.ndarray:
+    """``(count,)``: how far a vowel's `band_cepstra` lie from those of its resonances.
+
+    The first two also carry the slope of the voice and of the microphone.
+    """
+    return (0.43 * np.arange(1, count + 1) ** -0.7) ** 2 + np.pad([0.09, 0.01], (0, count - 2))
+
+
 def _levinson(r: np.ndarray) -> np.ndarray:
     """Predictors ``a (p + 1, T)`` from autocorrelations of that shape; ``a[0]`` is unused."""
     a, error = np.zeros_like(r), r[0].copy()

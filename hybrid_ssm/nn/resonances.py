@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -88,6 +89,20 @@ class ResonanceObservation(nn.Module):
     def _checked(around: Tensor, n: int) -> Tensor:
         require(around.shape[-1] == n, "around", f"states of {n} values", tuple(around.shape))
         return around
+
+
+def lowest_resonances(
+    means: np.ndarray, variances: np.ndarray, rate: float, count: int
+) -> list[np.ndarray]:
+    """Frequencies, bandwidths and the frequencies' variances, each ``(..., count)``, lowest first.
+
+    The cepstra of a state ``(..., 2 K)`` are the same for a frequency and its aliases, and for any
+    order of the resonances.
+    """
+    f, b = np.split(means, 2, -1)
+    f = abs(f - rate * np.round(f / rate))
+    lowest = f.argsort(-1)[..., :count]
+    return [np.take_along_axis(values, lowest, -1) for values in (f, abs(b), variances)]
 
 
 def _require_pairs(n: int) -> None:

@@ -11,12 +11,15 @@ from hybrid_ssm.data.base import DataModule
 from hybrid_ssm.data.batches import Item
 from hybrid_ssm.data.cache import cached, prepare_all
 from hybrid_ssm.data.folders import Recording, find_recordings
-from hybrid_ssm.data.hdm.description import HDMDescription
-from hybrid_ssm.data.hdm.formants import NEUTRAL, formant_targets
+from hybrid_ssm.data.hdm.description import HDMDescription, Resonances
+from hybrid_ssm.data.hdm.formants import NEUTRAL, formant_targets, resonance_targets
+from hybrid_ssm.data.hdm.front_end import CEPSTRA, ResonanceFrontEnd, talker_scale
 from hybrid_ssm.data.hdm.tokens import PHONES, Tokens, generate_tokens, read_tokens
 from hybrid_ssm.data.phones import phone_classes
 from hybrid_ssm.data.splits import Selection
 from hybrid_ssm.errors import InputError, naming
+from hybrid_ssm.features.bandwidth import bandwidth
+from hybrid_ssm.features.lpc_cepstra import CEILING
 from hybrid_ssm.features.mfcc import MFCC
 from hybrid_ssm.features.phone_frames import UNALIGNED, label_frames, phone_numbers
 from hybrid_ssm.formats.audio.channels import AudioChannel, check_audio_channel
@@ -25,6 +28,7 @@ from hybrid_ssm.formats.labels.reader import Segment, read_labels
 from hybrid_ssm.settings import plain, require
 
 _FRONT_END = MFCC(window=0.025, shift=0.01, deltas=0)
+_HEARD, _HEARD_SECONDS = 20, 10  # the recordings by which the talker is judged, and how much of each
 
 
 class HDMDataModule(DataModule):
@@ -50,6 +54,8 @@ class HDMDataModule(DataModule):
         audio_channel: the channel that holds the speech, from 1, or mean; by default it is found.
         group: what a share keeps together: text, speaker, utterance, or a regular expression for
             the name.
+        resonances: put LPC cepstra before the other features, and tie the state to them by physics.
+        formant_scale: with those, the talker's formants over a man's; by default from the pitch.
     """
 
     name = "hdm"
@@ -69,11 +75,16 @@ class HDMDataModule(DataModule):
         num_workers: int = 0,
         audio_channel: AudioChannel = None,
         group: str = "text",
+        resonances: bool = False,
+        formant_scale: float | None = None,
     ) -> None:
         super().__init__(batch_size, num_workers)
         require(0 <= held_out < 0.5, "held_out", "a share below 0.5", held_out)
         require(tokens >= 1, "tokens", "1 or more", tokens)
         require(seed >= 0, "seed", "0 or more", seed)
+        likely = formant_scale is None or (resonances and 0.7 <= formant_scale <= 1.7)
+        require(likely, "formant_scale", "0.7 to 1.7, and resonances", formant_scale)
+        self.resonances, self.formant_scale = resonances, formant_scale
         self.root = None if root is None else Path(root)
         self.test, self.val, self.held_out, self.group = test, val, held_out, group
         self.count, self.seed, self.front_end = tokens, seed, front_end
@@ -82,18 +93,7 @@ class HDMDataModule(DataModule):
 
     def describe(self) -> HDMDescription:
         if self._is_speech:
-            classes = phone_classes(self.phones)
-            return {
-                "phones": self.phones,
-                "manners": [classes[phone] for phone in self.phones],
-                "channels": self.front_end.size,
-                "front_end": plain(self.front_end),
-                "z0": list(NEUTRAL),
-                "centre": list(NEUTRAL),
-                "start": {"targets": formant_targets(self.phones)},
-                "true": {},
-                "audio_channel": self.audio_channel,
-            }
+            return self._describe_speech()
         tokens = self._tokens
         return {
             "phones": self.phones,
@@ -105,6 +105,48 @@ class HDMDataModule(DataModule):
             "start": {k.split("_")[1]: v for k, v in tokens.items() if k.startswith("start_")},
             "true": {k.split("_")[1]: v for k, v in tokens.items() if k.startswith("true_")},
         }
+
+    def _describe_speech(self) -> HDMDescription:
+        classes = phone_classes(self.phones)
+        description: HDMDescription = {
+            "phones": self.phones,
+            "manners": [classes[phone] for phone in self.phones],
+            "channels": self._features.size,
+            "front_end": plain(self.front_end),
+            "z0": list(NEUTRAL),
+            "centre": list(NEUTRAL),
+            "start": {"targets": formant_targets(self.phones)},
+            "true": {},
+            "audio_channel": self.audio_channel,
+        }
+        if lpc := self._resonances:
+            targets = resonance_targets(self.phones, lpc["scale"], lpc["ceiling"])
+            description["z0"] = description["centre"] = targets[-1].tolist()
+            description["start"], description["resonances"] = {"targets": targets[:-1]}, lpc
+        return description
+
+    @cached_property
+    def _resonances(self) -> Resonances | None:
+        if self.trained_on:
+            return self.trained_on.get("resonances")
+        if not self.resonances:
+            return None
+        rate, recordings = self.front_end.rate, [each for each, _ in self._labelled]
+        heard = prepare_all(
+            lambda each: read_audio(each.audio, rate, self.audio_channel)[: _HEARD_SECONDS * rate],
+            recordings[:: math.ceil(len(recordings) / _HEARD)],
+        )
+        band = bandwidth(np.concatenate(heard), rate)
+        with naming(self.root):
+            scale = self.formant_scale or talker_scale(heard, rate)
+        ceiling = min(scale * CEILING, band)
+        return {"cepstra": CEPSTRA, "ceiling": ceiling, "band": band, "scale": scale}
+
+    @property
+    def _features(self) -> MFCC | ResonanceFrontEnd:
+        if lpc := self._resonances:
+            return ResonanceFrontEnd(self.front_end, lpc["ceiling"], lpc["cepstra"])
+        return self.front_end
 
     @cached_property
     def phones(self) -> list[str]:
@@ -140,6 +182,8 @@ class HDMDataModule(DataModule):
 
     @cached_property
     def _tokens(self) -> Tokens:
+        if self.resonances and (self.root is None or self.root.exists()):
+            raise InputError("resonances need speech: give --data.root a folder of labelled audio")
         if self.root is None:
             return generate_tokens(
                 self.count + 2 * math.ceil(self.held_out * self.count), self.seed
@@ -179,7 +223,7 @@ class HDMDataModule(DataModule):
         return prepare_all(read, [each for each in recordings if self.wants(each.name, each.audio)])
 
     def _speech(self) -> list[Item]:
-        checked = not (self.new_phones or self.trained_on)
+        front_end, checked = self._features, not (self.new_phones or self.trained_on)
         strange = {
             p for p, kind in phone_classes(self.phones).items() if checked and kind == "other"
         }
@@ -196,7 +240,7 @@ class HDMDataModule(DataModule):
                 said = phone_numbers([segment.phone for segment in segments], self.phones)
             return cached(
                 [recording.audio, recording.labels],
-                [self.name, self.front_end, self.phones, self.boundaries, self.audio_channel],
+                [self.name, front_end, self.phones, self.boundaries, self.audio_channel],
                 lambda: self._compute(recording, segments),
                 name=recording.name,
                 transcription=np.array(said) + 1,
@@ -207,7 +251,7 @@ class HDMDataModule(DataModule):
     def _compute(self, recording: Recording, segments: list[Segment]) -> dict[str, np.ndarray]:
         with naming(recording.audio):
             samples = read_audio(recording.audio, self.front_end.rate, self.audio_channel)
-            features = self.front_end(samples)
+            features = self._features(samples)
         with naming(recording.labels):
             times = self.front_end.times(len(features))
             _, phones, covered = label_frames(segments, self.phones, times)

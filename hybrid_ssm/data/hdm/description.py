@@ -5,6 +5,15 @@ from typing import Any, NotRequired, TypedDict
 from hybrid_ssm.formats.audio.channels import AudioChannel
 
 
+class Resonances(TypedDict):
+    """The first channels are LPC cepstra, and the state is frequencies and then bandwidths."""
+
+    cepstra: int
+    ceiling: float  # Hz: the top of the band of linear prediction
+    band: float  # Hz: the top of what the recordings hold
+    scale: float  # the talker's formants over a man's
+
+
 class HDMDescription(TypedDict):
     """The datamodule hdm gives this description."""
 
@@ -17,3 +26,4 @@ class HDMDescription(TypedDict):
     start: dict[str, Any]  # starting values of parameters, by name
     true: dict[str, Any]  # their true values, where the data are simulated
     audio_channel: NotRequired[AudioChannel]
+    resonances: NotRequired[Resonances]

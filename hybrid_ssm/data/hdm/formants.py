@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from hybrid_ssm.data.phones import english_symbols
+
 NEUTRAL = (500.0, 1500.0, 2500.0)  # Hz: a uniform tube of 17.5 cm
+_FOURTH, _BANDWIDTHS = 3500.0, (120.0, 150.0, 200.0, 250.0)  # as linear prediction sees them
 
 # F1, F2 and F3 in Hz, for ARPAbet symbols and then MOCHA's. A consonant has those of its place of
 # articulation, and a diphthong those of its middle.
@@ -50,3 +53,11 @@ _FORMANTS = {phone: values for phones, values in _TABLE.items() for phone in pho
 def formant_targets(phones: list[str]) -> np.ndarray:
     """``(phones, 3)`` in Hz. A phone that is not in the table is `NEUTRAL`."""
     return np.array([_FORMANTS.get(p.lower().rstrip("012"), NEUTRAL) for p in phones], float)
+
+
+def resonance_targets(phones: list[str], scale: float, ceiling: float) -> np.ndarray:
+    """``(phones + 1, 8)``: F1-F4 and their bandwidths in Hz, for each phone and then at rest."""
+    symbols = english_symbols(phones)
+    lowest = np.vstack([formant_targets([symbols[phone] for phone in phones]), NEUTRAL])
+    targets = scale * np.c_[lowest, np.tile([_FOURTH, *_BANDWIDTHS], (len(lowest), 1))]
+    return targets.clip(max=ceiling - 100)

@@ -8,13 +8,14 @@ from scipy import ndimage
 
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.features.bandwidth import bandwidth
-from hybrid_ssm.features.lpc_cepstra import RESONANCES, band_cepstra
+from hybrid_ssm.features.lpc_cepstra import band_cepstra
 from hybrid_ssm.features.voice import usual_scale
 from hybrid_ssm.files import warn_of
 from hybrid_ssm.formats.audio.channels import AudioChannel
 from hybrid_ssm.formats.audio.reader import Audio, read_audio
 from hybrid_ssm.formats.praat_formant import FormantTrack
 from hybrid_ssm.inference.markov.hmm import forward_backward
+from hybrid_ssm.nn.resonances import lowest_resonances
 from hybrid_ssm.pieces import pieces
 from hybrid_ssm.tasks.formants.spectra import HOP, RATE, WINDOW, Spectra, analyse
 from hybrid_ssm.tasks.formants.vocal_tract import CEPSTRA, VocalTract, smooth
@@ -83,11 +84,10 @@ def _estimate(tracts: list[VocalTract], spectra: Spectra) -> np.ndarray:
     y = band_cepstra(spectra.power, RATE, [tract.ceiling for tract in tracts], CEPSTRA)
     posterior = smooth(tracts, y, spectra.weights)
     rates = np.array([tract.rate for tract in tracts])[:, None, None]
-    f, b = np.split(posterior.means.numpy(), 2, -1)
-    # The cepstra are the same for a frequency and its aliases, and for any order of the resonances.
-    f, variances = abs(f - f.round()), posterior.variances.numpy()[..., :RESONANCES]
-    lowest = f.argsort(-1)[..., : len(CHANNELS)]
-    f, b, stds = (rates * np.take_along_axis(v, lowest, -1) for v in (f, abs(b), variances**0.5))
+    f, b, variances = lowest_resonances(
+        posterior.means.numpy(), posterior.variances.numpy(), 1, len(CHANNELS)
+    )
+    f, b, stds = rates * f, rates * b, rates * np.sqrt(variances)
     log_likelihoods = posterior.frame_log_likelihoods.numpy()
     shares = _size_probabilities(y, log_likelihoods, f, spectra)[..., None]
     means = (shares * f).sum(0)

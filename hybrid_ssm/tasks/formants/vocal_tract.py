@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from hybrid_ssm import native
-from hybrid_ssm.features.lpc_cepstra import CEILING, RESONANCES
+from hybrid_ssm.features.lpc_cepstra import CEILING, RESONANCES, cepstral_variances
 from hybrid_ssm.inference.arguments import Frames
 from hybrid_ssm.inference.nonlinear.extended import extended_smoother
 from hybrid_ssm.inference.nonlinear.model import NonlinearGaussian
@@ -27,8 +27,7 @@ from hybrid_ssm.nn.resonances import ResonanceObservation
 
 CEPSTRA = 20
 OBSERVATION = ResonanceObservation(1, CEPSTRA)
-# Variances of the cepstra. The first two also carry the slope of the voice and of the microphone.
-NOISE = (0.43 * np.arange(1, CEPSTRA + 1) ** -0.7) ** 2 + np.pad([0.09, 0.01], (0, CEPSTRA - 2))
+NOISE = cepstral_variances(CEPSTRA)
 
 # In Hz, for a man: F1-F4, then B1-B4.
 _MEAN = np.array([500.0, 1500, 2500, 3500, 80, 110, 160, 220])

@@ -9,13 +9,16 @@ import torch
 from torch import Tensor
 
 from hybrid_ssm.data.hdm.description import HDMDescription
+from hybrid_ssm.data.hdm.front_end import front_end_of
 from hybrid_ssm.errors import InputError, naming
-from hybrid_ssm.features.mfcc import MFCC
+from hybrid_ssm.features.bandwidth import missing_band
 from hybrid_ssm.features.phone_frames import UNALIGNED, label_frames, phone_numbers
+from hybrid_ssm.files import warn_of
 from hybrid_ssm.formats.audio.reader import Audio, read_audio
 from hybrid_ssm.formats.labels.reader import Segment, read_labels
 from hybrid_ssm.formats.track import Track
 from hybrid_ssm.inference.arguments import Frames, as_tensor
+from hybrid_ssm.nn.resonances import lowest_resonances
 from hybrid_ssm.settings import require
 from hybrid_ssm.tasks.hdm.parameters import HDMParameters, Part
 from hybrid_ssm.tasks.hdm.survivors import search
@@ -24,6 +27,8 @@ Speech = Audio | np.ndarray | Tensor  # audio, or its features (T, m)
 Transcription = str | Sequence[str]  # phones, in a list or separated by spaces
 
 _TOKEN_SHIFT = 0.01  # seconds: tokens have no time of their own
+_FORMANTS = ["f1", "f2", "f3"]
+_WITHOUT_FORMANTS = "stop", "fricative", "silence"
 
 
 class HDMModel(HDMParameters):
@@ -37,16 +42,17 @@ class HDMModel(HDMParameters):
         hidden: int,
         per_manner: bool,
         known: Collection[Part] | None,
+        per_phone: bool = False,
     ) -> None:
-        super().__init__(description, hidden, per_manner, known)
+        super().__init__(description, hidden, per_manner, known, per_phone)
         self.audio_channel = description.get("audio_channel")
-        self.front_end = MFCC(**description["front_end"]) if description["front_end"] else None
+        self.front_end = front_end_of(description)
 
     @torch.no_grad()
     def invert(
         self, audio: Speech, labels: Path | str | None = None, method: str = "smoother"
     ) -> Track:
-        """The hidden trajectory, in Hz.
+        """The hidden trajectory in Hz, which for a model of resonances is F1, F2 and F3.
 
         ``labels`` is a label file, which is aligned first if it has no times. Without one, the
         phones are recognised.
@@ -99,6 +105,17 @@ class HDMModel(HDMParameters):
         posterior = self().infer(frames, phones, smoothed=method == "smoother")
         means, variances = (v[0].numpy(force=True) for v in (posterior.means, posterior.variances))
         channels = [f"z{axis + 1}" for axis in range(means.shape[1])]
+        if self.resonances:
+            channels = list(_FORMANTS)
+            means, _, variances = lowest_resonances(
+                means, variances, self.resonances.rate, len(channels)
+            )
+            # In these phones the state follows whatever peaks there are, and a formant could be
+            # wherever the talker ever has it.
+            blind = np.isin(self.description["manners"], _WITHOUT_FORMANTS)
+            targets = self.dynamics.targets[:, : len(channels)].numpy(force=True)
+            spread = targets[blind if blind.all() else ~blind].var(0)
+            variances += blind[phones[0].tolist(), None] * spread
         return Track(self._times(frames), channels, means, np.sqrt(variances), "Hz")
 
     def _features(self, audio: Speech) -> Frames:
@@ -108,8 +125,13 @@ class HDMModel(HDMParameters):
                 raise InputError(
                     "this model learned from tokens and knows no audio: train with --data.root DIR"
                 )
-            with naming("audio" if isinstance(audio, tuple) else audio):
-                audio = self.front_end(read_audio(audio, self.front_end.rate, self.audio_channel))
+            name, rate = "audio" if isinstance(audio, tuple) else audio, self.front_end.rate
+            with naming(name):
+                samples = read_audio(audio, rate, self.audio_channel)
+                audio = self.front_end(samples)
+            lpc = self.description.get("resonances")
+            if lpc and (lack := missing_band(samples, rate, lpc["band"])):
+                warn_of(name, lack)
         y = as_tensor("features", audio).to(self.device, torch.float64)
         fits = y.ndim == 2 and len(y) > 0 and y.shape[1] == channels
         require(fits, "features", f"the shape (frames, {channels})", tuple(y.shape))

@@ -9,8 +9,10 @@ from torch import Tensor
 
 from hybrid_ssm.data.hdm.description import HDMDescription
 from hybrid_ssm.errors import InputError
+from hybrid_ssm.features.lpc_cepstra import cepstral_variances
 from hybrid_ssm.nn.bank import Standardiser
 from hybrid_ssm.nn.mlp import MLPObservation
+from hybrid_ssm.nn.resonances import ResonanceObservation
 from hybrid_ssm.nn.target_directed import TargetDirectedDynamics
 from hybrid_ssm.settings import require
 from hybrid_ssm.tasks.hdm.hidden_dynamics import HiddenDynamics
@@ -21,7 +23,10 @@ Part = Literal["phi", "targets", "weights"]
 
 _WEIGHTS = ("w1", "b1", "w2", "b2")
 _PER_HERTZ, _BIAS = 1e-3, 0.4  # spreads of the first layer at which units bend but do not saturate
-_NEAR, _ANYWHERE = 30.0, 400.0  # spreads of a target, in Hz
+_NEAR, _MEASURED, _ANYWHERE = 30.0, 150.0, 400.0  # spreads of a target, in Hz
+# Spreads of what the networks add to the resonances' cepstra. Were that free, it would absorb any
+# shift of the state. Only the first cepstra may move far, since they carry the slope of the voice.
+_RESIDUAL, _SLOPE, _SLOPED = 0.02, 1.0, 2
 _POOLED_FRAMES = 10  # the weight of all networks' noise in the estimate of each one's
 _FLOOR = 1e-8  # of the observation noise, as a share of the data's variance
 
@@ -32,8 +37,8 @@ class Variances:
 
     Args:
         phi: of a time constant.
-        targets: of a target, in Hz squared; by default 900 where most start at their own phone's
-            formants, and otherwise 160000.
+        targets: of a target, in Hz squared; by default 22500 for resonances, 900 where most
+            start at their own phone's formants, and otherwise 160000.
         weights: of every weight; by default each has the scale of its layer and of the data.
     """
 
@@ -66,14 +71,18 @@ class HDMParameters(Model):
         hidden: int,
         per_manner: bool,
         known: Collection[Part] | None,
+        per_phone: bool = False,
     ) -> None:
         super().__init__(description)
         self.phones = description["phones"]
         manners = [manner if per_manner else "" for manner in description["manners"]]
+        manners = self.phones if per_phone else manners
         networks, z0 = sorted(set(manners)), _tensor(description["z0"])
         self.known, m = set(known or ()), description["channels"]
         self.dynamics = TargetDirectedDynamics(len(manners), len(z0))
         self.observation = MLPObservation(len(z0), m, hidden, len(networks))
+        lpc = description.get("resonances")
+        self.resonances = ResonanceObservation(2 * lpc["ceiling"], lpc["cepstra"]) if lpc else None
         self.scale = Standardiser(m)
         self.requires_grad_(False)
         self.observation.centre.copy_(_tensor(description["centre"]))
@@ -100,7 +109,7 @@ class HDMParameters(Model):
         """The model as it stands."""
         phi, targets, network = self.dynamics.phi, self.dynamics.targets, self.observation.network()
         return HiddenDynamics(
-            phi, targets.clone(), self.z0, self.Q, network, self.network_of, self.R
+            phi, targets.clone(), self.z0, self.Q, network, self.network_of, self.R, self.resonances
         )
 
     @property
@@ -128,11 +137,18 @@ class HDMParameters(Model):
         self.dynamics.assign(self.given.get("phi"), self.given.get("targets", mlp.centre))
         self.R.copy_(std.square())
 
-        layers: list[Any] = [self.z0.new_tensor([_PER_HERTZ] * n + [_BIAS]), std[:, None]]
+        second = std[:, None].repeat(1, mlp.w2.shape[-1] + 1)
+        if self.resonances:  # the physics alone has the first word
+            mlp.w2.zero_()
+            mlp.b2[:, : self.resonances.cepstra] = 0
+            second[: self.resonances.cepstra] *= _RESIDUAL
+            second[:_SLOPED, -1] = _SLOPE
+        layers: list[Any] = [self.z0.new_tensor([_PER_HERTZ] * n + [_BIAS]), second]
         layers = layers if variances.weights is None else [variances.weights**0.5] * 2
         # Speech has no true targets: unless they are held near the formants, they drift far off.
         placed = (self.dynamics.targets != mlp.centre).any(1).double().mean() > 0.5
-        reach = variances.targets**0.5 if variances.targets else _NEAR if placed else _ANYWHERE
+        reach = _MEASURED if self.resonances else _NEAR if placed else _ANYWHERE
+        reach = variances.targets**0.5 if variances.targets else reach
         spread = arrange(self(), *layers, variances.phi**0.5, reach)
         self.prior_mean.copy_(flatten(self()))
         self.prior_spread.copy_(spread * self.free())
@@ -150,6 +166,10 @@ class HDMParameters(Model):
         pooled = sums.sum(0) / counts.sum(0).clamp(min=1)
         R = (sums + _POOLED_FRAMES * pooled) / (counts + _POOLED_FRAMES)
         self.R.copy_(R.maximum(_FLOOR * self.scale.std.square()))
+        if self.resonances:
+            # Overlapping frames repeat their errors, so the fit looks closer than it is.
+            least = self.R.new_tensor(cepstral_variances(self.resonances.cepstra))
+            self.R[:, : len(least)].clamp_(min=least)
 
 
 def _tensor(values: Any) -> Tensor:

@@ -1,4 +1,4 @@
-"""A hidden trajectory against its targets."""
+"""A hidden trajectory against its targets, and the vowels' targets as a chart."""
 
 import itertools
 
@@ -28,4 +28,20 @@ def plot_hidden(
         top.text(float(middle), 1.03, phone, size=7, ha="center", transform=above, parse_math=False)
     figure.legends.clear()
     figure.legend(*top.get_legend_handles_labels(), loc="upper right", ncols=3, frameon=False)
+    return figure
+
+
+def plot_vowels(names: np.ndarray, targets: np.ndarray, start: np.ndarray) -> Figure:
+    """F1 and F2 of ``targets (V, n)``, with front vowels at the left and close ones at the top."""
+    figure = Figure((7, 5.5), layout="constrained")
+    axes = figure.add_subplot(xlabel="F2 (Hz)", ylabel="F1 (Hz)", title="The vowels' targets")
+    paths = np.stack([start[:, :2], targets[:, :2]])
+    axes.plot(paths[..., 1], paths[..., 0], color="0.85", linewidth=1)
+    axes.plot(start[:, 1], start[:, 0], ".", color="0.7", label="start")
+    axes.plot(targets[:, 1], targets[:, 0], "o", color="tab:blue", label="learned")
+    for name, (f1, f2) in zip(names, targets[:, :2], strict=True):
+        axes.annotate(name, (f2, f1), (5, 4), textcoords="offset points", parse_math=False)
+    axes.invert_xaxis()
+    axes.invert_yaxis()
+    axes.legend(frameon=False, loc="lower left")
     return figure

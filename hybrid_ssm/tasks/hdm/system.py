@@ -23,7 +23,8 @@ from hybrid_ssm.training.system import Batch, System
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SPEECH_NOISE, _TOKEN_NOISE = 100.0, 1e-5  # of the state, in Hz squared a frame
+# Of the state, in Hz squared a frame.
+_RESONANCE_NOISE, _SPEECH_NOISE, _TOKEN_NOISE = 2500.0, 100.0, 1e-5
 
 
 class HDM(System):
@@ -75,9 +76,9 @@ class HDM(System):
     def initialise(self, sample: list[Batch]) -> None:
         features, phones = ([batch[key][0] for batch in sample] for key in ("features", "phones"))
         self.trained.start(torch.cat(features), self.variances)
-        self.trained.Q.fill_(
-            self.state_noise or (_SPEECH_NOISE if self.front_end else _TOKEN_NOISE)
-        )
+        usual = _SPEECH_NOISE if self.front_end else _TOKEN_NOISE
+        usual = _RESONANCE_NOISE if self.trained.resonances else usual
+        self.trained.Q.fill_(self.state_noise or usual)
         if self.observation_noise:
             self.trained.R.fill_(self.observation_noise)
         self.phone_means.fit(features, phones, [_said(batch, 0) for batch in sample])
@@ -145,16 +146,22 @@ class HDM(System):
             self.draw_figures("train", self.figures(data.sample(1)[0]))
 
     def figures(self, batch: Batch) -> dict[str, "Figure"]:
-        from hybrid_ssm.tasks.hdm.plots import plot_hidden
+        from hybrid_ssm.tasks.hdm.plots import plot_hidden, plot_vowels
 
         length = int(batch["lengths"][0])
         first = {key: batch[key][:1, :length] for key in ("features", "phones")}
         frames, phones = self.unpack(batch | first | {"lengths": batch["lengths"][:1]})
         track = self.trained.track(frames, phones, "smoother")
-        targets = self.dynamics.targets[phones[0]].numpy(force=True)
+        targets = self.dynamics.targets[:, : len(track.channels)].numpy(force=True)
         names = [self.phones[phone] for phone in phones[0].tolist()]
         curves = track.times, track.channels, track.means, track.stds
-        return {"trajectories": plot_hidden(*curves, targets, names, batch["name"][0])}
+        aims = targets[phones[0].tolist()]
+        figures = {"trajectories": plot_hidden(*curves, aims, names, batch["name"][0])}
+        vowels = np.isin(self.description["manners"], ["vowel", "other"])
+        if self.trained.resonances and vowels.any():
+            start = np.array(self.description["start"]["targets"])[vowels]
+            figures["vowels"] = plot_vowels(np.array(self.phones)[vowels], targets[vowels], start)
+        return figures
 
 
 def _said(batch: Batch, index: int) -> list[int]:

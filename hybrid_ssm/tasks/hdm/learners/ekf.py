@@ -28,8 +28,9 @@ class HDMEKF(HDM, RecursiveSystem):
             (EKFP), with its derivatives carried through time, or static.
         decoupled: EKFP keeps only the covariances within each unit and each phone.
         memory: the share of the data's information that is kept from one pass to the next.
-        state_noise: the variance of the state's noise, in Hz squared a frame: by default 100 for
-            speech and 1e-5 for tokens. EKFP uses it only after learning.
+        state_noise: the variance of the state's noise, in Hz squared a frame: by default 2500 for
+            resonances, 100 for other speech and 1e-5 for tokens.
+            EKFP uses it only after learning.
         observation_noise: a fixed variance for every channel; by default each one's is learned.
         variances: the uncertainty of the starting point.
         patience: stop after this many epochs without a lower validation error; 0 never stops.

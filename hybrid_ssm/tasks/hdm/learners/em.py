@@ -35,6 +35,7 @@ class HDMEM(HDM, EMSystem):
         observation_noise: a fixed variance for every channel; by default each one's is learned.
         variances: the uncertainty of the starting point.
         patience: stop after this many epochs without a lower validation error; 0 never stops.
+        per_phone: a network and a noise for each phone, whatever per_manner says.
     """
 
     name = "hdm_em"
@@ -49,6 +50,7 @@ class HDMEM(HDM, EMSystem):
         observation_noise: float | None = None,
         variances: Variances = Variances(),
         patience: int = 0,
+        per_phone: bool = False,
     ) -> None:
         super().__init__(
             known, hidden, per_manner, state_noise, observation_noise, variances, patience
@@ -58,7 +60,8 @@ class HDMEM(HDM, EMSystem):
 
     def initialise(self, sample: list[Batch]) -> None:
         super().initialise(sample)
-        if "weights" in self.known or (self.dynamics.targets == self.dynamics.targets[0]).all():
+        alike = (self.dynamics.targets == self.dynamics.targets[0]).all()
+        if "weights" in self.known or alike or self.trained.resonances:
             return
         # Through a random network the smoother would lose what the targets already say, so the
         # networks first learn from the trajectories that those targets give.

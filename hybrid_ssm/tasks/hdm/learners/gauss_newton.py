@@ -25,8 +25,9 @@ class HDMGaussNewton(HDM, EMSystem):
         hidden: the hidden units of a network; 0 makes the map linear.
         per_manner: a network for each manner of articulation in speech, or one for all.
         tolerance: stop when a step gains less log-likelihood than this in a frame; 0 never stops.
-        state_noise: the variance of the state's noise, in Hz squared a frame: by default 100 for
-            speech and 1e-5 for tokens. It is used only after learning.
+        state_noise: the variance of the state's noise, in Hz squared a frame: by default 2500 for
+            resonances, 100 for other speech and 1e-5 for tokens.
+            It is used only after learning.
         observation_noise: a fixed variance for every channel; by default each one's is learned.
         variances: the uncertainty of the starting point.
         patience: stop after this many epochs without a lower validation error; 0 never stops.
