@@ -57,7 +57,10 @@ def main(arguments: list[str]) -> None:
         if known == "weights":
             phi, targets = cramer_rao(run)
             rows.append(["Cramér-Rao bound", cell(phi), "", cell(targets), *[""] * 5])
-        print(markdown({f"Table {table}: {known or 'nothing'} known": rows}), flush=True)
+        title = f"Table {table}: {known or 'nothing'} known"
+        if known not in ("weights", "targets"):
+            title += "; unaligned as in the paper / after aligning the axes"
+        print(markdown({title: rows}), flush=True)
 
 
 def train(run: Run, learner: str, published: tuple | list) -> list[str]:
@@ -69,13 +72,20 @@ def train(run: Run, learner: str, published: tuple | list) -> list[str]:
     trainer.callbacks = []  # only the tables are printed
     start = time.process_time()
     trainer.fit(system, data)
+    seconds = time.process_time() - start
     ours = [
-        None if part in system.known else system.scores[f"train/{score}_deviation"]
-        for part, score in (("phi", "phi"), ("targets", "target"))
+        "" if part in system.known else deviation(system, score)
+        for part, score in (("phi", "phi_deviation"), ("targets", "target_deviation"))
     ]
-    ours += [system.scores["train/observation_mse"], round(time.process_time() - start, 1)]
-    pairs = zip(ours, published, strict=True)
-    return [LEARNERS[learner], *(cell(value) for pair in pairs for value in pair)]
+    ours += [cell(system.scores["train/observation_mse"]), f"{seconds:.1f}"]
+    pairs = zip(ours, map(cell, published), strict=True)
+    return [LEARNERS[learner], *(text for pair in pairs for text in pair)]
+
+
+def deviation(system: HDM, score: str) -> str:
+    """The score, and before it the paper's measure where that differs."""
+    names = f"train/unaligned_{score}", f"train/{score}"
+    return " / ".join(cell(system.scores[name]) for name in names if name in system.scores)
 
 
 def cramer_rao(run: Run) -> list[float]:

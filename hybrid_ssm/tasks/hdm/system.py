@@ -131,8 +131,11 @@ class HDM(System):
             return scores
         true = {name: np.array(value) for name, value in self.description["true"].items()}
         phi, targets, z0 = (value.numpy(force=True) for value in self.trained()[:3])
-        align = not self.known & {"targets", "weights"}
-        return scores | deviations(phi, targets, z0, true, align)
+        plain = deviations(phi, targets, z0, true, align=False)
+        if self.known & {"targets", "weights"}:
+            return scores | plain
+        aligned = deviations(phi, targets, z0, true, align=True)
+        return scores | aligned | {f"unaligned_{name}": value for name, value in plain.items()}
 
     def on_train_epoch_end(self) -> None:
         # Without validation data, no other figure would show how training goes.
