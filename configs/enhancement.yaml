@@ -4,6 +4,9 @@ datamodule: aurora2
 model:
   components: 128
   order: 1
+  cleaning:
+    noise: quietest
+    bounded: true
 trainer:
   max_epochs: 8
   check_val_every_n_epoch: 4

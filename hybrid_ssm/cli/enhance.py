@@ -1,4 +1,4 @@
-"""``hybrid-ssm enhance``: noisy audio in, clean features out."""
+"""``hybrid-ssm enhance``: noisy audio in, clean features or audio out."""
 
 from pathlib import Path
 
@@ -11,11 +11,11 @@ from hybrid_ssm.files import atomic_write
 def main(arguments: list[str]) -> None:
     parser = command_parser("enhance")
     parser.epilog = (
-        "Writes c1 to c12, c0 and the log energy for every 10 ms. AUDIO may also be raw .08 audio, "
-        "or an HTK file of those features."
+        "htk and npy hold c1 to c12, c0 and the log energy for every 10 ms; wav is audio at the "
+        "input's rate and length. AUDIO may also be raw .08 audio, or an HTK file of the features."
     )
     add_file_arguments(parser)
-    parser.add_argument("--format", choices=["htk", "npy"], default="htk")
+    parser.add_argument("--format", choices=["htk", "npy", "wav"], default="htk", help="htk by default")
     parser.add_argument(
         "--plot", action="store_true", help="also draw the noisy and enhanced spectra, as PNG"
     )
@@ -24,6 +24,7 @@ def main(arguments: list[str]) -> None:
     import numpy as np
 
     from hybrid_ssm.features.etsi import KIND, PERIOD
+    from hybrid_ssm.formats.audio.reader import write_audio
     from hybrid_ssm.formats.tables.htk import write_htk
     from hybrid_ssm.training.checkpoint import load_model
 
@@ -36,11 +37,18 @@ def main(arguments: list[str]) -> None:
     def work(audio: Path) -> None:
         target = outputs.path(audio, f".{options.format}")
         picture = outputs.path(audio, ".png") if options.plot else None
-        noisy = model.features(audio)
-        enhanced = model.enhance(noisy)
+        if options.format == "wav":
+            samples, rate = model.enhance_audio(audio)
+            # 16 bits would clip what exceeds full scale.
+            write_audio(target, samples, round(rate), "FLOAT" if abs(samples).max() > 1 else "PCM_16")
+            if picture:
+                noisy, enhanced = model.features(audio), model.features((samples, rate))
+        else:
+            noisy = model.features(audio)
+            enhanced = model.enhance(noisy)
         if options.format == "htk":
             write_htk(target, enhanced, PERIOD, KIND)
-        else:
+        elif options.format == "npy":
             with atomic_write(target) as file:
                 np.save(file, enhanced.astype(np.float32))
         if picture:

@@ -20,7 +20,7 @@ COMMANDS = {
     "invert": "turn audio into trajectories with error bars",
     "formants": "track F1, F2 and F3 with error bars, from audio alone",
     "crossval": "cross-validate an inverter",
-    "enhance": "clean the features of noisy speech",
+    "enhance": "clean noisy speech, as features or as audio",
     "recognize": "print the digits spoken in audio",
     "codec": "send speech through a coder and a noisy channel",
     "inspect": "say what a file or a corpus holds, and what is wrong with it",

@@ -75,8 +75,8 @@ class ETSI:
         if not isinstance(source, str | Path):
             return self(read_audio(source, self.rate, channel))
         path = Path(source)
-        with naming(path), path.open("rb") as file:
-            if is_htk(file.read(12), path.stat().st_size) or path.suffix.lower() in HTK_SUFFIXES:
+        with naming(path):
+            if holds_features(path):
                 return self._from_htk(read_htk(path))
             return self(read_any_audio(path, self.rate, byte_order, channel))
 
@@ -133,6 +133,12 @@ class ETSI:
 
 
 STANDARD = ETSI()
+
+
+def holds_features(path: Path) -> bool:
+    """Whether the file is HTK's, by its header or its suffix."""
+    with path.open("rb") as file:
+        return is_htk(file.read(12), path.stat().st_size) or path.suffix.lower() in HTK_SUFFIXES
 
 
 def audible(features: np.ndarray) -> np.ndarray:

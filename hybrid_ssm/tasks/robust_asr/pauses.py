@@ -3,9 +3,11 @@
 from itertools import pairwise
 
 import numpy as np
+from scipy import ndimage
 
 SPAN = 15  # frames in a pause
 _MARGIN = 5.0  # how far, in log energy, noise may rise above its quietest: 22 dB
+_QUIET, _AROUND = 0.15, 5  # the share of frames that are taken for noise, and over how many
 
 
 def segments(energy: np.ndarray, most: int) -> list[slice]:
@@ -28,6 +30,13 @@ def noise_frames(energy: np.ndarray) -> np.ndarray:
     for first in ends or [int(levels.argmin())]:
         chosen[first : first + SPAN] = True
     return chosen
+
+
+def quietest_frames(energy: np.ndarray) -> np.ndarray:
+    """``(T,)``: the frames in the quietest places, wherever those are."""
+    # By the level around it, so that a frame is not chosen for a dip of its own.
+    levels = ndimage.uniform_filter1d(energy, _AROUND)
+    return levels <= np.quantile(levels, _QUIET)
 
 
 def _levels(energy: np.ndarray) -> np.ndarray:

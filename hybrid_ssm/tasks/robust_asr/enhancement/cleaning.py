@@ -1,7 +1,7 @@
 """Cleaning a recording in segments: the noise and the channel first, then the bank of filters."""
 
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
 import torch
 from torch import Tensor
@@ -22,6 +22,7 @@ from hybrid_ssm.tasks.robust_asr.enhancement.speech_prior import SpeechPrior
 # Frames overlap and noise persists, so a frame tells the chain far less than its density claims.
 _ACOUSTIC_SCALE = 0.2
 _FOCUS = 0.02  # the weight below which a filter is not worth linearising again
+_STIFFNESS, _ANCHOR = 0.005, 0.5  # the weights of the first guesses, for each frame
 _MEMORY = 0.5  # the share of the channel's statistics that one segment hands to the next
 
 
@@ -35,23 +36,34 @@ class Cleaning:
         smooth: let each filter use later frames too.
         weights: the filters are combined by their own ``innovations``, as in the paper, or by the
             forward-backward pass of the components' Markov ``chain``.
-        noise: taken from the ``pauses`` at the ends, or re-estimated from all frames by ``em``.
+        noise: taken from the ``pauses`` at the ends, or re-estimated from all frames by EM, which
+            starts from those (``em``) or from the ``quietest`` frames and stays near them.
         channel: estimate the channel and the recording level, and remove them.
         passes: iterations of EM for the noise and the channel.
+        bounded: keep the channel to what a microphone or a line can do, so that it does not absorb
+            what is new in a voice.
     """
 
     method: Method = "steady"
     smooth: bool = True
     weights: Literal["innovations", "chain"] = "chain"
-    noise: Literal["pauses", "em"] = "em"
+    noise: Literal["pauses", "em", "quietest"] = "em"
     channel: bool = True
     passes: int = 3
+    bounded: bool = False
 
     def __post_init__(self) -> None:
         choices = {"method": get_args(Method), "weights": ("innovations", "chain")}
-        for name, known in (choices | {"noise": ("pauses", "em")}).items():
+        for name, known in (choices | {"noise": ("pauses", "em", "quietest")}).items():
             require(getattr(self, name) in known, name, " or ".join(known), getattr(self, name))
         require(1 <= self.passes <= 100, "passes", "1 to 100", self.passes)
+
+
+class Estimate(NamedTuple):
+    """The clean ``speech (T, n)``, and its ``log_snr (T, bands)`` against the noise."""
+
+    speech: Tensor
+    log_snr: Tensor
 
 
 class Cleaner:
@@ -67,7 +79,7 @@ class Cleaner:
         self.components = prior.components()
         self.channel = self.start = first_channel(observation, gain if how.channel else 0.0)
 
-    def __call__(self, y: Tensor, pauses: Tensor) -> Tensor:
+    def __call__(self, y: Tensor, pauses: Tensor) -> Estimate:
         """The clean frames of ``y (T, n)``, given some frames ``pauses (N, n)`` of its noise."""
         how = self.how
         noisy = self._adapt(y, first_noise(self.observation, pauses))
@@ -81,14 +93,19 @@ class Cleaner:
         focus = None if probs is None else probs > _FOCUS
         means, log_densities = filter_bank(*bank, how.method, how.smooth, focus)
         probs = self._probs(log_densities) if probs is None else probs
-        return (means * probs[:, None]).sum(2)
+        speech = (means * probs[:, None]).sum(2)
+        return Estimate(speech, (speech - noise.mean) @ self.observation.to_bands.T)
 
     def _adapt(self, y: Tensor, guess: Gaussian) -> NoisySpeech:
         how, speech = self.how, Gaussian(self.components.mean, self.components.cov)
-        priors = guess if how.noise == "em" else None, self.channel if how.channel else None
+        doubt = self.channel
+        if how.bounded:
+            doubt = doubt._replace(precision=doubt.precision + len(y) * _STIFFNESS * self.start.precision)
+        priors = None if how.noise == "pauses" else guess, doubt if how.channel else None
+        anchor = _ANCHOR * len(y) if how.noise == "quietest" else 0.0
         noisy = NoisySpeech(self.observation, speech, guess, self.channel.mean)
         for _ in range(how.passes if any(priors) else 0):
-            noise, channel = noisy.maximise(y, self._probs(noisy.log_densities(y)), *priors)
+            noise, channel = noisy.maximise(y, self._probs(noisy.log_densities(y)), *priors, anchor)
             noisy = NoisySpeech(self.observation, speech, noise, channel.mean)
         if how.channel:
             self.channel = Channel(

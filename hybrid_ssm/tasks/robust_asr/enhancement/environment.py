@@ -73,7 +73,7 @@ class NoisySpeech:
         return y @ linear.T - squares / 2 - constant
 
     def maximise(
-        self, y: Tensor, probs: Tensor, noise_prior: Gaussian | None, channel_prior: Channel | None
+        self, y: Tensor, probs: Tensor, noise_prior: Gaussian | None, channel_prior: Channel | None, anchor: float = 0.0
     ) -> tuple[Gaussian, Channel]:
         """The M-step, given the components' ``probs (T, K)``. What has no prior stays as it is.
 
@@ -91,8 +91,11 @@ class NoisySpeech:
 
         cov = self.noise.cov
         if noise_prior:
-            cov = self._noise_cov(counts, scatter, noise_prior.cov)
+            cov = self._noise_cov(counts, scatter, noise_prior.cov, _PRIOR_FRAMES + anchor)
             hessian[:n, :n] += self.noise.cov.inverse()  # damping, worth one frame
+            held = anchor * noise_prior.cov.inverse()
+            hessian[:n, :n] += held
+            gradient[:n] += held @ (noise_prior.mean - self.noise.mean)
         if channel_prior:
             hessian[n:, n:] += channel_prior.precision
             gradient[n:] += channel_prior.precision @ (channel_prior.mean - self.channel)
@@ -110,7 +113,7 @@ class NoisySpeech:
         scatter = moments[:, 1:, 1:] - first[:, :, None] * self.means[:, None]
         return counts, sums, scatter - self.means[:, :, None] * sums[:, None]
 
-    def _noise_cov(self, counts: Tensor, scatter: Tensor, prior: Tensor) -> Tensor:
+    def _noise_cov(self, counts: Tensor, scatter: Tensor, prior: Tensor, weight: float) -> Tensor:
         """The EM step for the noise's covariance ``V`` (Kim, Un and Kim 1998), toward a ``prior``.
 
         Given a frame and a component, the noise ``v`` is Gaussian, and about its mean::
@@ -120,5 +123,5 @@ class NoisySpeech:
         V, G, frames = self.noise.cov, eye_like(self.F) - self.F, counts.sum()
         weighted = self.precisions @ G
         excess = weighted.flatten(0, 1).T @ (scatter @ weighted - counts * G).flatten(0, 1)
-        total = frames * V + V @ excess @ V + _PRIOR_FRAMES * prior
-        return symmetrize(total / (frames + _PRIOR_FRAMES))
+        total = frames * V + V @ excess @ V + weight * prior
+        return symmetrize(total / (frames + weight))

@@ -1,5 +1,6 @@
 """The trained enhancer: a model of clean speech, and the estimate that it gives of noisy speech."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
@@ -8,12 +9,16 @@ from torch import Tensor
 from tqdm import tqdm
 
 from hybrid_ssm.data.aurora2.description import Aurora2Description
-from hybrid_ssm.features.etsi import LOG_ENERGY, PERIOD, SIZE, audible
+from hybrid_ssm.features.etsi import BANDS, C0, LOG_ENERGY, PERIOD, SIZE, audible, holds_features
+from hybrid_ssm.errors import InputError, naming
+from hybrid_ssm.formats.audio.raw import RAW, RAW_RATES, read_any_audio
+from hybrid_ssm.formats.audio.reader import Audio, read_original
+from hybrid_ssm.tasks.robust_asr.enhancement.suppression import BandRatios, suppress
 from hybrid_ssm.tasks.robust_asr.enhancement.cleaning import Cleaner, Cleaning
 from hybrid_ssm.tasks.robust_asr.enhancement.log_add import LogAddObservation
 from hybrid_ssm.tasks.robust_asr.enhancement.speech_prior import SpeechPrior
 from hybrid_ssm.tasks.robust_asr.model import CepstralModel, Speech
-from hybrid_ssm.tasks.robust_asr.pauses import noise_frames, segments
+from hybrid_ssm.tasks.robust_asr.pauses import noise_frames, quietest_frames, segments
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,26 +50,24 @@ class EnhancerModel(CepstralModel):
         matrices = self.front_end.from_log_power(), 4 / self.front_end.bins()
         self.observation = LogAddObservation(*map(torch.from_numpy, matrices))
 
-    @torch.no_grad()
     def enhance(self, speech: Speech) -> np.ndarray:
         """The clean features ``(T, 14)`` of a file, of ``(samples, sample_rate)`` or of features.
 
         Digital silence becomes the quietest sound of the model, and tells nothing of the noise.
         """
-        features, means = self.features(speech), self.prior.components().mean
-        result = np.tile(means[means[:, LOG_ENERGY].argmin()].numpy(force=True), (len(features), 1))
-        heard = np.flatnonzero(audible(features))
-        if not len(heard):
-            return result
-        energy = features[heard, LOG_ENERGY]
-        cleaner = Cleaner(self.prior, self.observation, self.cleaning, self._gain(energy, means))
-        runs = segments(energy, _SEGMENT)
-        for run in tqdm(
-            runs, leave=False, unit="segment", disable=None if len(runs) > 20 else True
-        ):
-            y = torch.from_numpy(features[heard[run]]).to(self.device)
-            result[heard[run]] = cleaner(y, y[noise_frames(energy[run])]).numpy(force=True)
-        return result
+        return self._estimate(self.features(speech))[0]
+
+    def enhance_audio(self, audio: Audio) -> tuple[np.ndarray, float]:
+        """The samples ``(N,)`` of a file or of ``(samples, sample_rate)`` with less noise.
+
+        They keep the input's length, timing, level and rate, which comes second.
+        """
+        with naming("audio" if isinstance(audio, tuple) else audio):
+            samples, rate = self._samples(audio)
+            features = self.front_end.read((samples, rate))
+        log_snr = self._estimate(features)[1][:, :BANDS]
+        times = PERIOD * (np.arange(len(features)) + 1.25)
+        return suppress(samples, rate, BandRatios(log_snr, times, self.front_end.centres())), rate
 
     def draw(self, features: dict[str, np.ndarray], title: str = "") -> "Figure":
         """The spectra that the named ``features (T, 14)`` stand for, one above the other."""
@@ -72,6 +75,40 @@ class EnhancerModel(CepstralModel):
 
         spectra = {name: self.front_end.decibels(values) for name, values in features.items()}
         return plot_spectra(spectra, self.front_end.centres(), PERIOD, title)
+
+    def _samples(self, audio: Audio) -> tuple[np.ndarray, float]:
+        if isinstance(audio, str | Path):
+            path = Path(audio)
+            if holds_features(path):
+                raise InputError("it holds features, from which no audio can be made")
+            if path.suffix.lower() in RAW:
+                rate = RAW_RATES.get(path.suffix.lower(), self.front_end.rate)
+                return read_any_audio(path, rate, channel=self.audio_channel), rate
+        return read_original(audio, self.audio_channel)
+
+    @torch.no_grad()
+    def _estimate(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The clean features ``(T, 14)``, and their log SNR ``(T, 24)`` in each band."""
+        means = self.prior.components().mean
+        speech = np.tile(means[means[:, LOG_ENERGY].argmin()].numpy(force=True), (len(features), 1))
+        log_snr = np.full((len(features), BANDS + 1), 10.0)
+        heard = np.flatnonzero(audible(features))
+        if not len(heard):
+            return speech, log_snr
+        energy = features[heard, LOG_ENERGY]
+        cleaner = Cleaner(self.prior, self.observation, self.cleaning, self._gain(energy, means))
+        runs = segments(energy, _SEGMENT)
+        for run in tqdm(
+            runs, leave=False, unit="segment", disable=None if len(runs) > 20 else True
+        ):
+            frames = heard[run]
+            y = torch.from_numpy(features[frames]).to(self.device)
+            if self.cleaning.noise == "quietest":
+                pauses = quietest_frames(features[frames, C0])
+            else:
+                pauses = noise_frames(energy[run])
+            speech[frames], log_snr[frames] = (x.numpy(force=True) for x in cleaner(y, y[pauses]))
+        return speech, log_snr
 
     def _gain(self, energy: np.ndarray, means: Tensor) -> float:
         """How much louder the recording's speech is than the model's, in log power."""

@@ -39,6 +39,7 @@ class Enhancer(CepstralSystem, EMSystem):
     sample_frames = 30_000
 
     enhance = FromModel()
+    enhance_audio = FromModel()
     draw = FromModel()
 
     def __init__(

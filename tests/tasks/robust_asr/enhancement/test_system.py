@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile
+import soxr
 
 import hybrid_ssm as hs
 from hybrid_ssm.cli.main import main
@@ -180,3 +181,14 @@ def test_the_script_prints_its_tables(checkpoints, digits, tmp_path, capsys):
     assert "## order 1: testa" in lines
     with pytest.raises(hs.InputError, match="other settings"):
         script["main"]([*arguments, "--complex"])
+
+
+@pytest.mark.parametrize("rate", [8000, 22050])
+def test_audio_comes_out_aligned_and_with_less_noise(checkpoints, command, tmp_path, rate):
+    clean, noisy = (soxr.resample(x, 8000, rate) for x in (CLEAN, NOISY))
+    soundfile.write(tmp_path / "a.wav", noisy, rate)
+    out = tmp_path / "out"
+    command("enhance", checkpoints[0], tmp_path / "a.wav", "--out", out, "--format=wav", "--plot")
+    heard, its_rate = soundfile.read(out / "a.wav")
+    assert (its_rate, len(heard)) == (rate, len(noisy))
+    assert np.std(heard - clean) < np.std(noisy - clean) / 2

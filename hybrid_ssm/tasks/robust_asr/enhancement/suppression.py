@@ -1,0 +1,86 @@
+"""Audio from an estimate of the clean spectra: a gain on each bin of the noisy short-time spectrum.
+
+The speech model gives each mel band's signal-to-noise ratio, which knows nothing of harmonics. The
+decision-directed ratio of each bin does, but knows nothing of speech. Their weighted geometric
+mean is the prior SNR of the log-spectral amplitude estimator (Ephraim and Malah 1985).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, signal, special
+
+from hybrid_ssm.pieces import pieces
+
+_HOP, _OVERLAP = 0.008, 4  # seconds between frames, and hops in a window
+_PIECE, _CONTEXT = 500, 125  # frames that share a spectrum of the noise, and more on each side
+_MEMORY = 0.95  # of the decision-directed ratio
+_MODEL = 0.5  # the model's weight in the prior SNR
+_BOOST = 1.0
+_LEAST_SNR = 10 ** (-25 / 10)
+_LEAST_GAIN = 10 ** (-22 / 20)
+
+
+class BandRatios(NamedTuple):
+    """``log_snr (T, bands)`` of the speech to the noise, at ``times (T,)`` and ``hertz (bands,)``."""
+
+    log_snr: np.ndarray
+    times: np.ndarray
+    hertz: np.ndarray
+
+
+def suppress(samples: np.ndarray, rate: float, ratios: BandRatios) -> np.ndarray:
+    """``samples (N,)`` with less noise, neither delayed nor changed in level."""
+    hop = round(_HOP * rate)
+    window = signal.windows.hann(_OVERLAP * hop, sym=False) ** 0.5
+    transform = signal.ShortTimeFFT(window, hop, rate)
+    result = np.empty_like(samples)
+    for piece in pieces(len(samples), _PIECE * hop, _CONTEXT * hop, "suppressing"):
+        part = samples[piece.padded]
+        part = np.pad(part, (0, max(0, len(window) - len(part))))
+        spectra = transform.stft(part).T
+        times = transform.t(len(part)) + piece.padded.start / rate
+        log_snr = _interpolate(ratios.log_snr, ratios.times, times)
+        log_snr = _interpolate(log_snr.T, ratios.hertz, transform.f).T
+        gain = gains(abs(spectra) ** 2, log_snr)
+        result[piece.own] = transform.istft((gain * spectra).T, k1=len(part))[piece.kept]
+    return result
+
+
+def gains(power: np.ndarray, log_snr: np.ndarray) -> np.ndarray:
+    """``(T, bins)``, for the noisy ``power (T, bins)`` and the model's ``log_snr (T, bins)``."""
+    weights = special.expit(-log_snr) ** 4 + 1e-30
+    noise = ndimage.uniform_filter1d((weights * power).sum(0) / weights.sum(0), 3) + 1e-30
+    posterior = power / noise + 1e-10
+    directed = np.sqrt(_directed(posterior) * _directed(posterior[::-1])[::-1])
+    prior = _BOOST * np.exp(_MODEL * log_snr) * directed ** (1 - _MODEL)
+    return log_spectral_gain(np.maximum(prior, _LEAST_SNR), posterior).clip(_LEAST_GAIN, 1)
+
+
+def log_spectral_gain(prior: np.ndarray, posterior: np.ndarray) -> np.ndarray:
+    """``exp E[log |speech|] / |noisy|``, from the ``prior`` and ``posterior`` SNR of a bin::
+
+    gain = w exp(E1(w posterior) / 2)        w = prior / (1 + prior)
+    """
+    wiener = prior / (1 + prior)
+    return wiener * np.exp(special.exp1(wiener * posterior) / 2)
+
+
+def _directed(posterior: np.ndarray) -> np.ndarray:
+    """The decision-directed prior SNR (Ephraim and Malah 1984), from ``posterior (T, bins)``::
+
+    prior[t] = a gain[t-1]^2 posterior[t-1] + (1 - a) max(posterior[t] - 1, 0)
+    """
+    prior = (1 - _MEMORY) * np.maximum(posterior - 1, 0) + _LEAST_SNR
+    for t in range(1, len(prior)):
+        wiener = prior[t - 1] / (1 + prior[t - 1])
+        prior[t] += _MEMORY * wiener**2 * posterior[t - 1]
+    return prior
+
+
+def _interpolate(values: np.ndarray, known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The rows of ``values``, which are at ``known``, at ``wanted``. The ends are held."""
+    place = np.interp(wanted, known, np.arange(len(known)))
+    below = place.astype(int)
+    share = (place - below)[:, None]
+    return (1 - share) * values[below] + share * values[np.minimum(below + 1, len(known) - 1)]
