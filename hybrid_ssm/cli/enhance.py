@@ -15,7 +15,9 @@ def main(arguments: list[str]) -> None:
         "input's rate and length. AUDIO may also be raw .08 audio, or an HTK file of the features."
     )
     add_file_arguments(parser)
-    parser.add_argument("--format", choices=["htk", "npy", "wav"], default="htk", help="htk by default")
+    parser.add_argument(
+        "--format", choices=["htk", "npy", "wav"], default="htk", help="htk by default"
+    )
     parser.add_argument(
         "--plot", action="store_true", help="also draw the noisy and enhanced spectra, as PNG"
     )
@@ -40,7 +42,9 @@ def main(arguments: list[str]) -> None:
         if options.format == "wav":
             samples, rate = model.enhance_audio(audio)
             # 16 bits would clip what exceeds full scale.
-            write_audio(target, samples, round(rate), "FLOAT" if abs(samples).max() > 1 else "PCM_16")
+            write_audio(
+                target, samples, round(rate), "FLOAT" if abs(samples).max() > 1 else "PCM_16"
+            )
             if picture:
                 noisy, enhanced = model.features(audio), model.features((samples, rate))
         else:

@@ -100,7 +100,9 @@ class Cleaner:
         how, speech = self.how, Gaussian(self.components.mean, self.components.cov)
         doubt = self.channel
         if how.bounded:
-            doubt = doubt._replace(precision=doubt.precision + len(y) * _STIFFNESS * self.start.precision)
+            doubt = doubt._replace(
+                precision=doubt.precision + len(y) * _STIFFNESS * self.start.precision
+            )
         priors = None if how.noise == "pauses" else guess, doubt if how.channel else None
         anchor = _ANCHOR * len(y) if how.noise == "quietest" else 0.0
         noisy = NoisySpeech(self.observation, speech, guess, self.channel.mean)

@@ -73,7 +73,12 @@ class NoisySpeech:
         return y @ linear.T - squares / 2 - constant
 
     def maximise(
-        self, y: Tensor, probs: Tensor, noise_prior: Gaussian | None, channel_prior: Channel | None, anchor: float = 0.0
+        self,
+        y: Tensor,
+        probs: Tensor,
+        noise_prior: Gaussian | None,
+        channel_prior: Channel | None,
+        anchor: float = 0.0,
     ) -> tuple[Gaussian, Channel]:
         """The M-step, given the components' ``probs (T, K)``. What has no prior stays as it is.
 

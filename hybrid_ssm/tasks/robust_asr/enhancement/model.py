@@ -9,14 +9,14 @@ from torch import Tensor
 from tqdm import tqdm
 
 from hybrid_ssm.data.aurora2.description import Aurora2Description
-from hybrid_ssm.features.etsi import BANDS, C0, LOG_ENERGY, PERIOD, SIZE, audible, holds_features
 from hybrid_ssm.errors import InputError, naming
+from hybrid_ssm.features.etsi import BANDS, C0, LOG_ENERGY, PERIOD, SIZE, audible, holds_features
 from hybrid_ssm.formats.audio.raw import RAW, RAW_RATES, read_any_audio
 from hybrid_ssm.formats.audio.reader import Audio, read_original
-from hybrid_ssm.tasks.robust_asr.enhancement.suppression import BandRatios, suppress
 from hybrid_ssm.tasks.robust_asr.enhancement.cleaning import Cleaner, Cleaning
 from hybrid_ssm.tasks.robust_asr.enhancement.log_add import LogAddObservation
 from hybrid_ssm.tasks.robust_asr.enhancement.speech_prior import SpeechPrior
+from hybrid_ssm.tasks.robust_asr.enhancement.suppression import BandRatios, suppress
 from hybrid_ssm.tasks.robust_asr.model import CepstralModel, Speech
 from hybrid_ssm.tasks.robust_asr.pauses import noise_frames, quietest_frames, segments
 
