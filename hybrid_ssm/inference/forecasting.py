@@ -21,8 +21,10 @@ from hybrid_ssm.inference.posterior import Mixture
 from hybrid_ssm.inference.switching import mixture
 from hybrid_ssm.inference.switching.filters import imm_filter
 from hybrid_ssm.inference.switching.model import Switching
+from hybrid_ssm.inference.tracing import container, eager
 
 
+@container
 class Forecast(NamedTuple):
     """For ``S`` steps ahead: the state's ``means (B, S, n)`` and ``covs (B, S, n, n)``.
 
@@ -36,6 +38,7 @@ class Forecast(NamedTuple):
     mode_probs: Tensor | None = None
 
 
+@eager
 def forecast(
     model: LinearGaussian | NonlinearGaussian | Switching,
     y: Any,

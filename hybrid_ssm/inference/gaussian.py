@@ -7,12 +7,19 @@ import torch
 from torch import Tensor
 
 from hybrid_ssm import native
+from hybrid_ssm.inference.tracing import container
 
 LOG_TWO_PI = math.log(2 * math.pi)
+
+_UNRECORDED = (
+    "hybrid_ssm: these values are bad, or need a branch that torch.export did not record: "
+    "call the function itself, which names the fault or takes the branch"
+)
 
 Tensors = TypeVar("Tensors", bound=tuple)  # a named tuple of tensors
 
 
+@container
 class Gaussian(NamedTuple):
     """A belief: ``mean (..., n)`` and ``cov (..., n, n)``."""
 
@@ -49,7 +56,13 @@ def diagonal(A: Tensor) -> Tensor:
 
 
 def occurs(condition: Tensor) -> bool:
-    """Whether any element is true, in any of torch.vmap's calls. A meta tensor has none."""
+    """Whether any element is true, in any of torch.vmap's calls. A meta tensor has none.
+
+    torch.export records the usual branch, that none is, with a test that the program may take it.
+    """
+    if torch.compiler.is_exporting():
+        torch._assert_async(~condition.any(), _UNRECORDED)
+        return False
     return not condition.is_meta and bool(native.unwrapped(condition).any())
 
 

@@ -10,6 +10,7 @@ from hybrid_ssm.errors import InputError
 from hybrid_ssm.inference.arguments import Frames, as_tensor
 from hybrid_ssm.inference.checks import Kind, refuse
 from hybrid_ssm.inference.gaussian import occurs
+from hybrid_ssm.inference.tracing import container
 
 # Each parameter's own dimensions: n is the state's size and m the observation's.
 SHAPES = {"F": "nn", "u": "n", "Q": "nn", "H": "mn", "d": "m", "R": "mm", "m0": "n", "P0": "nn"}
@@ -50,6 +51,7 @@ def expand(
     return frames.parameter(name, value, rank, kind, modes=modes, dtype=dtype, **form)
 
 
+@container
 @dataclass(frozen=True, init=False, eq=False)
 class LinearGaussian:
     """A linear-Gaussian state-space model.

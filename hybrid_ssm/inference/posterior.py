@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from hybrid_ssm.inference.arguments import Frames
+from hybrid_ssm.inference.tracing import container
 
 # What a caller must pass to get each of the optional fields.
 _OPTIONS = {
@@ -18,6 +19,7 @@ _OPTIONS = {
 }
 
 
+@container
 class Mixture(NamedTuple):
     """A belief for each mode: ``mean (B, K, n)``, ``cov (B, K, n, n)``, ``log_probs (B, K)``."""
 
@@ -26,6 +28,7 @@ class Mixture(NamedTuple):
     log_probs: Tensor
 
 
+@container
 class Posterior:
     """Beliefs about the state at each frame, with zeros in the padding.
 

@@ -14,8 +14,10 @@ from hybrid_ssm.inference.models import LinearGaussian, expect_model
 from hybrid_ssm.inference.nonlinear.model import NonlinearGaussian
 from hybrid_ssm.inference.recursion import Options
 from hybrid_ssm.inference.switching.model import Switching
+from hybrid_ssm.inference.tracing import container, eager
 
 
+@container
 class Sample(NamedTuple):
     """``states (B, T, n)``, ``observations (B, T, m)`` and, if they switch, ``modes (B, T)``."""
 
@@ -24,6 +26,7 @@ class Sample(NamedTuple):
     modes: Tensor | None = None
 
 
+@eager
 def sample(
     model: LinearGaussian | NonlinearGaussian | Switching,
     frames: int,

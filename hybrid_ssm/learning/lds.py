@@ -27,6 +27,7 @@ from hybrid_ssm.inference.models import (
     read_regimes,
 )
 from hybrid_ssm.inference.posterior import Posterior
+from hybrid_ssm.inference.tracing import untraceable
 from hybrid_ssm.learning import em, regression
 from hybrid_ssm.learning.em import Statistics
 from hybrid_ssm.learning.expectations import PARTS, Smoothed, statistics
@@ -44,6 +45,7 @@ class LinearFit(NamedTuple):
     log_likelihoods: Tensor
 
 
+@untraceable
 @torch.no_grad()
 def fit_linear(
     model: LinearGaussian,

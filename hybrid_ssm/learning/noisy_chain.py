@@ -7,6 +7,7 @@ import torch
 from hybrid_ssm.inference.markov.hmm import forward_backward
 from hybrid_ssm.inference.markov.noisy_chain import NoisyChain, log_emissions, read_stream
 from hybrid_ssm.inference.models import expect_model
+from hybrid_ssm.inference.tracing import untraceable
 from hybrid_ssm.learning import em, markov
 from hybrid_ssm.settings import require
 
@@ -15,6 +16,7 @@ _TOLERANCE = 1e-6  # of the log-likelihood, for each frame
 _NORMAL_QUARTILE = 0.6744897501960817
 
 
+@untraceable
 @torch.no_grad()
 def fit_chain(start: NoisyChain, y: Any, lengths: Any = None, iterations: int = 50) -> NoisyChain:
     """The likeliest chain near ``start`` for received levels ``y (B, T)``, NaN where lost.

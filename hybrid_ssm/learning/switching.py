@@ -21,6 +21,7 @@ from hybrid_ssm.inference.models import SHAPES, LinearGaussian, expect_model
 from hybrid_ssm.inference.switching.filters import infer
 from hybrid_ssm.inference.switching.model import Switching
 from hybrid_ssm.inference.switching.recursion import Options
+from hybrid_ssm.inference.tracing import untraceable
 from hybrid_ssm.learning import em, lds, markov
 from hybrid_ssm.learning.expectations import Smoothed, statistics
 from hybrid_ssm.learning.switching_start import candidates
@@ -39,6 +40,7 @@ class SwitchingFit(NamedTuple):
     log_likelihoods: Tensor
 
 
+@untraceable
 @torch.no_grad()
 def fit_switching(
     start: Switching | None,

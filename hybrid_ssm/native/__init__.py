@@ -172,6 +172,8 @@ def _obstacle(tensors: list[Tensor], operator: bool) -> str | None:
         return "it computes no gradients for this function"
     if torch._C._are_functorch_transforms_active():
         return "it does not run this function under torch.func"
+    if torch.compiler.is_exporting():
+        return "torch.export cannot record this function's kernel"
     return None
 
 

@@ -9,6 +9,7 @@ from hybrid_ssm.errors import InputError
 from hybrid_ssm.inference.arguments import as_tensor, require_count, widened
 from hybrid_ssm.inference.models import expect_model
 from hybrid_ssm.inference.posterior import Posterior
+from hybrid_ssm.inference.tracing import untraceable
 from hybrid_ssm.nn.cells import Cell, State
 
 
@@ -29,6 +30,7 @@ class FixedLagSmoother:
         self._options: dict[str, Any] = {}  # this stream's innovations and gate, if it has its own
         self._single = False  # the frames come without a batch dimension
 
+    @untraceable
     @torch.no_grad()
     def push(
         self,
@@ -63,6 +65,7 @@ class FixedLagSmoother:
         self._single = single
         return self._returned(_concatenate([self._nothing, *due]))
 
+    @untraceable
     @torch.no_grad()
     def flush(self) -> Posterior:
         """End the stream, and return the frames still owed. The next `push` starts a new one."""

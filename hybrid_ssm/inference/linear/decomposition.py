@@ -25,12 +25,14 @@ from hybrid_ssm.inference.models import SHAPES, LinearGaussian, expect_model
 from hybrid_ssm.inference.posterior import Posterior
 from hybrid_ssm.inference.precision import refuse_vague
 from hybrid_ssm.inference.recursion import COVARIANCE, Options, per_frame, run_pass
+from hybrid_ssm.inference.tracing import eager
 from hybrid_ssm.settings import require
 
 # For each block in turn, how many states and how many channels it has.
 Blocks = Sequence[Sequence[int]]
 
 
+@eager
 def decomposition_filter(
     model: LinearGaussian,
     y: Any,
@@ -62,12 +64,13 @@ def decomposition_filter(
         return _torch(frames, p, sizes, local, options).returned(frames)
     inputs: dict[str, Any] = {
         "y": frames.values.double().contiguous(),
-        "sizes": sizes,
+        "sizes": torch.tensor(sizes),
         "local": local,
     }
     return run_kernel("decomposition", frames, options, **inputs | p).returned(frames)
 
 
+@eager
 def decomposition_smoother(
     model: LinearGaussian,
     y: Any,
@@ -86,7 +89,7 @@ def decomposition_smoother(
     """
     options = Options(True, full_covs, lag_one, diagnostics=Diagnostics(innovations, gate))
     frames, p, sizes = _read(model, y, lengths, blocks)
-    coupled = _coupled(p, *_owners(sizes, frames))
+    coupled = native.symbolic() or _coupled(p, *_owners(sizes, frames))
     # The two differ in their gradients for the elements that would couple the blocks.
     if not coupled and not (torch.is_grad_enabled() and any(v.requires_grad for v in p.values())):
         return linear_pass(model, frames, options, backend).returned(frames)
@@ -95,8 +98,8 @@ def decomposition_smoother(
     return _torch(frames, p, sizes, False, options).returned(frames)
 
 
-def block_sizes(blocks: Blocks, n: int, m: int) -> Tensor:
-    """``(blocks, 2)``, checked against a model of ``n`` states and ``m`` channels."""
+def block_sizes(blocks: Blocks, n: int, m: int) -> Blocks:
+    """The blocks, checked against a model of ``n`` states and ``m`` channels."""
     try:
         sizes = [[states, channels] for states, channels in blocks]
     except (TypeError, ValueError):
@@ -105,21 +108,24 @@ def block_sizes(blocks: Blocks, n: int, m: int) -> Tensor:
     adds_up = sound and [sum(column) for column in zip(*sizes, strict=True)] == [n, m]
     expected = f"pairs of positive (states, channels) that add up to ({n}, {m})"
     require(adds_up, "blocks", expected, blocks)
-    return torch.tensor(sizes, dtype=torch.int64)
+    return [[int(size) for size in pair] for pair in sizes]
 
 
 def _read(
     model: LinearGaussian, y: Any, lengths: Any, blocks: Blocks
-) -> tuple[Frames, dict[str, Tensor], Tensor]:
+) -> tuple[Frames, dict[str, Tensor], Blocks]:
     expect_model("model", model, LinearGaussian)
     m, n = model.H.shape[-2:]
     frames = Frames.read(y, lengths, m)
     return frames, model.expanded(frames), block_sizes(blocks, n, m)
 
 
-def _owners(sizes: Tensor, frames: Frames) -> list[Tensor]:
+def _owners(sizes: Blocks, frames: Frames) -> list[Tensor]:
     """The block of each state ``(n,)``, and of each channel ``(m,)``."""
-    return [torch.repeat_interleave(each).to(frames.values.device) for each in sizes.T]
+    owners = (
+        [k for k, size in enumerate(each) for _ in range(size)] for each in zip(*sizes, strict=True)
+    )
+    return [torch.tensor(each, device=frames.values.device) for each in owners]
 
 
 def _coupled(p: dict[str, Tensor], states: Tensor, channels: Tensor) -> bool:
@@ -132,7 +138,7 @@ def _coupled(p: dict[str, Tensor], states: Tensor, channels: Tensor) -> bool:
 
 
 def _torch(
-    frames: Frames, p: dict[str, Tensor], sizes: Tensor, local: bool, options: Options
+    frames: Frames, p: dict[str, Tensor], sizes: Blocks, local: bool, options: Options
 ) -> Posterior:
     states, channels = _owners(sizes, frames)
     kept = states[:, None] == states if local else True

@@ -16,6 +16,7 @@ from hybrid_ssm.inference.models import SHAPES, LinearGaussian, expect_model
 from hybrid_ssm.inference.posterior import Posterior
 from hybrid_ssm.inference.precision import refuse_boundless
 from hybrid_ssm.inference.recursion import Options, per_frame, recurse
+from hybrid_ssm.inference.tracing import eager
 from hybrid_ssm.native.operators import Tensors
 
 
@@ -82,16 +83,21 @@ def linear_pass(
 ) -> Posterior:
     """Filter or smooth frames that have been read."""
     if not native.chosen(backend, frames.values, *vars(model).values(), operator=True):
-        refuse_boundless(model.P0, model.Q, model.R)
-        p = model.expanded(frames)
-        scanned = scan_pays(frames, model.F.shape[-1], options) and scan_pass(frames, p, options)
-        if scanned:
-            return scanned
-        steps, observations = per_frame(p["F"], p["u"], p["Q"]), per_frame(p["H"], p["d"], p["R"])
-        maps = (lambda t, _: steps[t]), (lambda t, _: observations[t])
-        return recurse(frames, Gaussian(p["m0"], p["P0"]), *maps, **options._asdict())
+        return _torch_pass(model, frames, options)
     x = {"y": frames.values, "lengths": frames.lengths, **model.compact(frames)}
     return Posterior.from_kernel(frames, _KALMAN(x, Settings.of(frames, options)))
+
+
+@eager
+def _torch_pass(model: LinearGaussian, frames: Frames, options: Options) -> Posterior:
+    refuse_boundless(model.P0, model.Q, model.R)
+    p = model.expanded(frames)
+    scanned = scan_pays(frames, model.F.shape[-1], options) and scan_pass(frames, p, options)
+    if scanned:
+        return scanned
+    steps, observations = per_frame(p["F"], p["u"], p["Q"]), per_frame(p["H"], p["d"], p["R"])
+    maps = (lambda t, _: steps[t]), (lambda t, _: observations[t])
+    return recurse(frames, Gaussian(p["m0"], p["P0"]), *maps, **options._asdict())
 
 
 class _Kalman(GaussianOperator):

@@ -16,9 +16,11 @@ from hybrid_ssm.inference.markov.operators import (
     NoSettings,
 )
 from hybrid_ssm.inference.models import last_size, shaped
+from hybrid_ssm.inference.tracing import container
 from hybrid_ssm.native.operators import Tensors
 
 
+@container
 class ChainPosterior(NamedTuple):
     """``probs (B, T, K)``, expected transition ``counts (B, K, K)``, ``log_likelihood (B,)``."""
 
@@ -27,6 +29,7 @@ class ChainPosterior(NamedTuple):
     log_likelihood: Tensor
 
 
+@container
 class BestPath(NamedTuple):
     """The likeliest ``path (B, T)``, and the ``log_likelihood (B,)`` of it with the data."""
 

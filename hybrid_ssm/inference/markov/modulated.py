@@ -21,7 +21,7 @@ from torch import Tensor
 from hybrid_ssm import native
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.inference.arguments import Frames, as_tensor, widened
-from hybrid_ssm.inference.checks import check
+from hybrid_ssm.inference.checks import checked
 from hybrid_ssm.inference.gaussian import matvec, occurs
 from hybrid_ssm.inference.markov.noisy_chain import (
     NoisyChain,
@@ -31,6 +31,7 @@ from hybrid_ssm.inference.markov.noisy_chain import (
     read_stream,
 )
 from hybrid_ssm.inference.models import expect_model, last_size
+from hybrid_ssm.inference.tracing import eager
 from hybrid_ssm.settings import require
 
 _FAILURE = "the estimate overflows: a mode is unstable, or y is far beyond the levels"
@@ -99,6 +100,7 @@ def modulated_filter(
     return modulated_smoother(model, y, u, lengths, lag=0, full_state=full_state, backend=backend)
 
 
+@eager
 def modulated_smoother(
     model: MarkovModulated,
     y: Any,
@@ -132,6 +134,7 @@ def modulated_smoother(
     return _finish(frames, torch.stack(means[lag:], 1))
 
 
+@eager
 def fixed_point_smoother(
     model: MarkovModulated,
     y: Any,
@@ -202,7 +205,7 @@ def _read(model: MarkovModulated, y: Any, u: Any, lengths: Any) -> tuple[Frames,
         raise InputError(f"u: expected the shape {expected}, got {tuple(u.shape)}")
     u = u.reshape(shape).to(p["y"]).contiguous()
     u = torch.where(frames.valid[..., None], u, 0) if frames.ragged else u
-    check("u", u.detach(), "finite")
+    u = checked("u", u, "finite")
     return frames, p | {"u": u, "C": model.C.to(u).contiguous(), "D": model.D.to(u).contiguous()}
 
 
@@ -217,6 +220,8 @@ def _shift(like: Tensor) -> Tensor:
 
 
 def _native_serves(backend: native.Backend, p: dict[str, Tensor]) -> bool:
+    if torch.compiler.is_exporting():
+        return native.chosen(backend, *p.values())
     general = occurs(p["C"][:, 1:] != _shift(p["C"])) or occurs(p["D"][:, 1:] != 0)
     obstacle = "it takes the companion form only" if general else None
     return native.chosen(backend, *p.values(), obstacle=obstacle)

@@ -10,22 +10,22 @@ from torch import Tensor
 from hybrid_ssm import native
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.inference.arguments import Frames, as_tensor
-from hybrid_ssm.inference.checks import check
+from hybrid_ssm.inference.checks import Kind, checked
 from hybrid_ssm.inference.gaussian import LOG_TWO_PI, occurs
 from hybrid_ssm.inference.models import expect_model, last_size
+from hybrid_ssm.inference.tracing import eager
 from hybrid_ssm.settings import require
 
 IMPOSSIBLE = "no mode that the chain can reach explains it"
 
 
-def parameter(name: str, value: Any, *shape: int) -> Tensor:
+def parameter(name: str, value: Any, *shape: int, kind: Kind = "finite") -> Tensor:
     """``value`` as a finite tensor of exactly this shape."""
     value = as_tensor(name, value)
     value = value.reshape(shape) if value.ndim == 0 and set(shape) == {1} else value
     if value.shape != shape:
         raise InputError(f"{name}: expected the shape {shape}, got {tuple(value.shape)}")
-    check(name, value.detach(), "finite")
-    return value
+    return checked(name, value, kind)
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -43,12 +43,11 @@ class NoisyChain:
 
     def __init__(self, transition: Any, initial: Any, levels: Any, noise: Any) -> None:
         K = last_size("transition", transition)
-        object.__setattr__(self, "transition", parameter("transition", transition, K, K))
-        object.__setattr__(self, "initial", parameter("initial", initial, K))
+        transition = parameter("transition", transition, K, K, kind="probabilities")
+        object.__setattr__(self, "transition", transition)
+        object.__setattr__(self, "initial", parameter("initial", initial, K, kind="probabilities"))
         object.__setattr__(self, "levels", parameter("levels", levels, K))
         object.__setattr__(self, "noise", parameter("noise", noise))
-        check("transition", self.transition.detach(), "probabilities")
-        check("initial", self.initial.detach(), "probabilities")
         require(not occurs(self.noise < 0), "noise", "a standard deviation of 0 or more", noise)
 
     def prepared(self, frames: Frames) -> dict[str, Tensor]:
@@ -99,6 +98,7 @@ def forward_steps(p: dict[str, Tensor]) -> Iterator[tuple[Tensor, Tensor]]:
         prior = probs @ p["transition"]
 
 
+@eager
 def chain_filter(
     chain: NoisyChain, y: Any, lengths: Any = None, *, backend: native.Backend = None
 ) -> Tensor:
@@ -115,6 +115,7 @@ def chain_filter(
     return frames.returned(frames.trim(probs))
 
 
+@eager
 def likeliest_modes(
     chain: NoisyChain, y: Any, lengths: Any = None, *, backend: native.Backend = None
 ) -> Tensor:

@@ -41,7 +41,7 @@ class _ForwardBackward(ChainOperator):
     def backward(self, x: Tensors, settings: Any, by: Tensors, wanted: list[str]) -> Tensors:
         by_frame = "transition" in wanted and x["transition"].shape[1] > 1
         if by.keys() == {"log_likelihood"} and not by_frame:
-            # Fisher's identity: the gradient by a log-weight is how often it is expected to be used.
+            # Fisher's identity: the gradient by a log-weight is its expected number of uses.
             scale = by["log_likelihood"][:, None, None]
             return _by_inputs(x, scale * x["probs"], (scale * x["counts"])[:, None], wanted)
         by_emissions, by_steps = native.zeros(*x["probs"].shape), _blank_steps(x, wanted)

@@ -9,10 +9,12 @@ from torch import Tensor
 
 from hybrid_ssm.inference import logarithms
 from hybrid_ssm.inference.arguments import Frames
+from hybrid_ssm.inference.tracing import eager
 
 FAILURE = "no path through the model is possible"
 
 
+@eager
 def sum_paths(frames: Frames, p: dict[str, Tensor]) -> dict[str, Tensor]:
     """The fields of a `ChainPosterior`."""
     T = frames.values.shape[1]
@@ -39,6 +41,7 @@ def sum_paths(frames: Frames, p: dict[str, Tensor]) -> dict[str, Tensor]:
     return {"probs": trimmed, "counts": counts, "log_likelihood": log_likelihood}
 
 
+@eager
 def best_path(frames: Frames, p: dict[str, Tensor]) -> dict[str, Tensor]:
     """The fields of a `BestPath`."""
     T = frames.values.shape[1]

@@ -10,6 +10,7 @@ that starts at the first frame still moving, and that grows while they do well.
 import torch
 from torch import Tensor
 
+from hybrid_ssm import native
 from hybrid_ssm.errors import NumericalError
 from hybrid_ssm.inference.gaussian import Gaussian, diagonal
 from hybrid_ssm.inference.innovations import Diagnostics
@@ -51,10 +52,11 @@ def _settle(window: Problem, options: Options, continued: bool) -> Gaussian:
         means, variances = window.filled(posterior.means), diagonal(posterior.covs)
         moving = ((means - path).square() > variances + (1e-12 * means).square()).any(-1)
         moving, path = moving & window.frames.valid, means
-        count = int(moving.sum())
+        count = int(native.unwrapped(moving).sum())
         stalls, fewest = stalls + (count > 0.9 * fewest), min(count, fewest)
         if not count:
             break
     first = int(continued)
-    end = max(first + 1, int((moving.any(0).cumsum(0) == 0).sum()))
+    settled = (moving.any(0).cumsum(0) == 0).sum()
+    end = max(first + 1, int(native.unwrapped(settled).min()))
     return Gaussian(path[:, first:end], posterior.covs[:, first:end])

@@ -17,10 +17,12 @@ from hybrid_ssm.inference.nonlinear.model import NonlinearGaussian
 from hybrid_ssm.inference.nonlinear.paths import Problem, earlier
 from hybrid_ssm.inference.posterior import Posterior
 from hybrid_ssm.inference.recursion import Options
+from hybrid_ssm.inference.tracing import eager, refuse_export
 
 _HALVINGS = 10  # of a step, before it is given up
 
 
+@eager
 def iterate(
     model: NonlinearGaussian,
     frames: Frames,
@@ -33,6 +35,7 @@ def iterate(
     It starts from the plain extended smoother's path. Gradients flow through every iteration, but
     not into that start, of which each iteration forgets more.
     """
+    refuse_export("a smoother with iterations")
     maps = model.dynamics(frames), model.observation(frames)
     problem = Problem(frames.widened(), frames.padded(), model.prior(frames), *maps, backend)
     search, path = LineSearch(problem), first_path(problem, options.diagnostics.gate)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from hybrid_ssm.errors import InputError, NumericalError
 from hybrid_ssm.inference.arguments import Frames, as_tensor
-from hybrid_ssm.inference.checks import check
+from hybrid_ssm.inference.checks import checked
 from hybrid_ssm.inference.gaussian import Affine, Gaussian, occurs
 from hybrid_ssm.inference.models import LinearGaussian, expand, expect_model, last_size, shaped
 from hybrid_ssm.inference.nonlinear.functions import Function, PerMode, own_dtype
@@ -20,6 +20,7 @@ from hybrid_ssm.inference.posterior import Posterior
 from hybrid_ssm.inference.precision import refuse_boundless
 from hybrid_ssm.inference.recursion import Linearise, Options, recurse
 from hybrid_ssm.inference.roots import Belief
+from hybrid_ssm.inference.tracing import eager, refuse_export
 from hybrid_ssm.settings import require
 
 
@@ -118,6 +119,7 @@ class NonlinearGaussian:
         result = Map(name, function, offset, noise, inputs, offset.dtype)
         if isinstance(function, PerMode):
             expected = f"{modes} functions, one for each mode" if modes else "one function"
+            refuse_export(f"a list of functions as {name}")
             require(function.count == modes, name, expected, function.count)
             mode = torch.arange(function.count, device=offset.device)
             result = replace(result, mode=mode.expand(offset.shape[:-1]))
@@ -145,6 +147,7 @@ class NonlinearGaussian:
         return probed(own or frames.given_dtype)
 
 
+@eager
 def infer(model: NonlinearGaussian, frames: Frames, fit: Fit, options: Options) -> Posterior:
     """Filter or smooth on torch, with ``fit`` standing in for each function at each frame."""
 
@@ -216,5 +219,5 @@ def _spread(name: str, inputs: Tensor, frames: Frames) -> Tensor:
         if name == "h_inputs" and not frames.complete:
             unseen = frames.padded().isnan().all(-1)[(..., *[None] * (inputs.ndim - 2))]
             inputs = inputs.masked_fill(unseen & ~inputs.isfinite(), 0)
-        check(name, inputs.detach(), "finite")
+        inputs = checked(name, inputs, "finite")
     return inputs

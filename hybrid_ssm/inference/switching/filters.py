@@ -128,11 +128,8 @@ def infer(
     tensors = [frames.values, log_weights, model.transition, model.initial]
     tensors += vars(model.modes).values() if linear else []
     obstacle = None if linear else "it takes linear modes only"
-    run = (
-        run_native
-        if native.chosen(backend, *tensors, obstacle=obstacle, operator=True)
-        else recurse
-    )
+    compiled = native.chosen(backend, *tensors, obstacle=obstacle, operator=True)
+    run = run_native if compiled else recurse
     return run(model, frames, log_weights, options).returned(frames)
 
 

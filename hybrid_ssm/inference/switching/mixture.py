@@ -7,6 +7,7 @@ Of a pair of modes, ``i`` is that of the earlier frame and ``j`` that of the lat
 import torch
 from torch import Tensor
 
+from hybrid_ssm import native
 from hybrid_ssm.inference import logarithms
 from hybrid_ssm.inference.gaussian import Affine, Gaussian, collapse, diagonal, predict, smooth, update
 from hybrid_ssm.inference.innovations import Diagnostics, Innovation
@@ -122,7 +123,8 @@ def possible_pairs(log_pairs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     Returns their log-weights, rows and columns, each ``(B, P)``.
     """
     K, flat = log_pairs.shape[-1], log_pairs.flatten(1)
-    count = K * K if flat.is_meta else int((~logarithms.impossible(flat)).sum(1).max())
+    possible = (~logarithms.impossible(flat)).sum(1)
+    count = K * K if flat.is_meta or native.symbolic() else int(native.unwrapped(possible).max())
     values, index = flat.topk(max(count, 1), sorted=False)
     return values, index // K, index % K
 

@@ -9,8 +9,10 @@ from torch import Tensor
 from hybrid_ssm.inference.arguments import Frames
 from hybrid_ssm.inference.models import LinearGaussian, expect_model, last_size, shaped
 from hybrid_ssm.inference.nonlinear.model import NonlinearGaussian
+from hybrid_ssm.inference.tracing import container
 
 
+@container
 @dataclass(frozen=True, init=False, eq=False)
 class Switching:
     """``K`` state-space models, the modes, of which a Markov chain picks one at each frame.

@@ -17,6 +17,7 @@ from hybrid_ssm.inference.switching.recursion import FAILURE, Options, recurse
 from hybrid_ssm.native.operators import Layout, Operator, Tensors, blank
 
 _FINAL = ("last_means", "last_covs", "last_log_probs")
+_SCORES = ("log_likelihood", "frame_log_likelihoods", "innovations", "innovation_covs")
 _CHAIN = ("transition", "initial")
 
 
@@ -97,16 +98,7 @@ class _Switching(Operator):
 
     def backward(self, x: Tensors, settings: Any, by: Tensors, wanted: list[str]) -> Tensors | None:
         # A smoother's scores, and its belief at the last frame, are those of its filter.
-        smoothed = {
-            "means",
-            "covs",
-            "variances",
-            "mode_probs",
-            "mode_means",
-            "mode_covs",
-            "transitions",
-        }
-        if settings.smooth and smoothed & by.keys():
+        if settings.smooth and by.keys() - {*_SCORES, *_FINAL}:
             return None
         p, y = self._doubles(x), x["y"]
         if settings.gate:

@@ -17,6 +17,7 @@ from hybrid_ssm.inference.precision import refuse_vague
 from hybrid_ssm.inference.recursion import SINGULAR, gather
 from hybrid_ssm.inference.switching import mixture, two_filter
 from hybrid_ssm.inference.switching.model import Switching
+from hybrid_ssm.inference.tracing import eager
 
 FAILURE = f"no mode is possible, {SINGULAR}"
 
@@ -48,6 +49,7 @@ class Step(NamedTuple):
     observation: Affine
 
 
+@eager
 def recurse(model: Switching, frames: Frames, log_weights: Tensor, options: Options) -> Posterior:
     """Filter with the further evidence ``log_weights (B, T, K)``, then smooth if asked."""
     beliefs, steps, fields = _filter(model, frames, log_weights, options)

@@ -63,7 +63,7 @@ def test_an_impossible_frame_is_named(function, backend):
 
 
 def gradients(inputs, used, backend, function=hs.forward_backward):
-    """By the emissions, transitions, initial and final weights, of a mix of the ``used`` outputs."""
+    """By all four inputs, of a random mix of the ``used`` outputs."""
     leaves = [value.clone().requires_grad_() for value in inputs]
     results = function(*leaves[:3], [9, 1, 5], final=leaves[3], backend=backend)
     random = torch.Generator().manual_seed(1)

@@ -1,8 +1,8 @@
 // The Kalman filter and smoother of independent target-directed chains, and their gradients.
 //
-// A lane is one chain, whose state is a position x and a velocity v; tasks/inversion/hybrid/chains.py has the
-// model. Each step has an adjoint, which turns the gradient `g` by its result into the gradients by
-// its arguments.
+// A lane is one chain, whose state is a position x and a velocity v. The model is in
+// tasks/inversion/hybrid/chains.py. Each step has an adjoint, which turns the gradient `g` by its
+// result into the gradients by its arguments.
 #include "kernel.hpp"
 
 namespace ssm {
@@ -10,7 +10,7 @@ namespace {
 
 using V = Pack<double>;
 
-// One frame's inputs, or the gradient by them. The evidence y has the precision w.
+// One frame's inputs, or the gradient by them. The observation y has the precision w = 1 / r.
 struct Frame {
     V y, w, phi, target, q;
 };
@@ -22,13 +22,13 @@ struct Belief {
 
 // A belief pushed through the dynamics; x_v is the old position's covariance with the new velocity.
 struct Prediction {
-    V pull, keep, x_v, v_v;
+    V stiffness, inertia, x_v, v_v;
     Belief next;
 
     Prediction(const Belief& s, const Frame& f)
-        : pull((1 - f.phi) * (1 - f.phi)), keep(f.phi * f.phi), x_v(keep * s.xv - pull * s.xx),
-          v_v(keep * s.vv - pull * s.xv) {
-        const V v = keep * s.v - pull * (s.x - f.target), vv = keep * v_v - pull * x_v + f.q;
+        : stiffness((1 - f.phi) * (1 - f.phi)), inertia(f.phi * f.phi), x_v(inertia * s.xv - stiffness * s.xx),
+          v_v(inertia * s.vv - stiffness * s.xv) {
+        const V v = inertia * s.v - stiffness * (s.x - f.target), vv = inertia * v_v - stiffness * x_v + f.q;
         next = {s.x + v, v, s.xx + 2 * x_v + vv, x_v + vv, vv};
     }
 
@@ -36,49 +36,50 @@ struct Prediction {
     void adjoint(const Belief& s, const Frame& f, const Belief& g, V by_x_v, V by_v_v, Belief& by_s,
                  Frame& by_f) const {
         const V by_v = g.x + g.v, by_vv = g.xx + g.xv + g.vv;
-        by_x_v += 2 * g.xx + g.xv - pull * by_vv;
-        by_v_v += keep * by_vv;
-        const V by_keep = by_v * s.v + by_vv * v_v + by_x_v * s.xv + by_v_v * s.vv;
-        const V by_pull = by_v * (f.target - s.x) - by_vv * x_v - by_x_v * s.xx - by_v_v * s.xv;
-        by_s.x += g.x - pull * by_v;
-        by_s.v += keep * by_v;
-        by_s.xx += g.xx - pull * by_x_v;
-        by_s.xv += keep * by_x_v - pull * by_v_v;
-        by_s.vv += keep * by_v_v;
-        by_f.phi += 2 * (f.phi * by_keep - (1 - f.phi) * by_pull);
-        by_f.target += pull * by_v;
+        by_x_v += 2 * g.xx + g.xv - stiffness * by_vv;
+        by_v_v += inertia * by_vv;
+        const V by_inertia = by_v * s.v + by_vv * v_v + by_x_v * s.xv + by_v_v * s.vv;
+        const V by_stiffness = by_v * (f.target - s.x) - by_vv * x_v - by_x_v * s.xx - by_v_v * s.xv;
+        by_s.x += g.x - stiffness * by_v;
+        by_s.v += inertia * by_v;
+        by_s.xx += g.xx - stiffness * by_x_v;
+        by_s.xv += inertia * by_x_v - stiffness * by_v_v;
+        by_s.vv += inertia * by_v_v;
+        by_f.phi += 2 * (f.phi * by_inertia - (1 - f.phi) * by_stiffness);
+        by_f.target += stiffness * by_v;
         by_f.q += by_vv;
     }
 };
 
-// A prediction conditioned on the frame's evidence.
+// A prediction conditioned on the frame's observation. With S = xx + r the innovation's variance,
+// `precision` is 1 / S and `shrinkage` is r / S.
 struct Update {
-    V kept, weight, gap;
+    V shrinkage, precision, innovation;
     Belief result;
 
     Update(const Belief& p, const Frame& f)
-        : kept(1 / (1 + p.xx * f.w)), weight(kept * f.w),
-          gap(f.y - p.x), result{p.x + p.xx * weight * gap, p.v + p.xv * weight * gap, p.xx * kept,
-                                 p.xv * kept, p.vv - p.xv * p.xv * weight} {}
+        : shrinkage(1 / (1 + p.xx * f.w)), precision(shrinkage * f.w),
+          innovation(f.y - p.x), result{p.x + p.xx * precision * innovation, p.v + p.xv * precision * innovation, p.xx * shrinkage,
+                                 p.xv * shrinkage, p.vv - p.xv * p.xv * precision} {}
 
     Belief adjoint(const Belief& p, const Frame& f, const Belief& g, Frame& by_f) const {
-        const V by_step = g.x * p.xx + g.v * p.xv, by_weight = by_step * gap - g.vv * p.xv * p.xv;
-        const V by_sum = -kept * kept * (g.xx * p.xx + g.xv * p.xv + by_weight * f.w);
-        by_f.y += by_step * weight;
-        by_f.w += by_weight * kept + by_sum * p.xx;
-        return {g.x - by_step * weight, g.v, g.x * weight * gap + g.xx * kept + by_sum * f.w,
-                g.v * weight * gap + g.xv * kept - 2 * g.vv * p.xv * weight, g.vv};
+        const V by_step = g.x * p.xx + g.v * p.xv, by_precision = by_step * innovation - g.vv * p.xv * p.xv;
+        const V by_sum = -shrinkage * shrinkage * (g.xx * p.xx + g.xv * p.xv + by_precision * f.w);
+        by_f.y += by_step * precision;
+        by_f.w += by_precision * shrinkage + by_sum * p.xx;
+        return {g.x - by_step * precision, g.v, g.x * precision * innovation + g.xx * shrinkage + by_sum * f.w,
+                g.v * precision * innovation + g.xv * shrinkage - 2 * g.vv * p.xv * precision, g.vv};
     }
 };
 
 // The Rauch-Tung-Striebel step, with the gain G = [[a, b], [c, d]]. With D the later covariance
 // less the predicted one, G D = [[ax, av], [cx, cv]].
-struct Revision {
+struct Smoothing {
     Prediction step;
     V a, b, c, d, x, v, ax, av, cx, cv;
     Belief result;
 
-    Revision(const Belief& s, const Frame& f, const Belief& later) : step(s, f) {
+    Smoothing(const Belief& s, const Frame& f, const Belief& later) : step(s, f) {
         const Belief& p = step.next;
         a = s.xx + step.x_v, b = step.x_v, c = s.xv + step.v_v, d = step.v_v;
         divide(a, b), divide(c, d);
@@ -117,29 +118,39 @@ struct Revision {
     }
 };
 
-// One thread's work: packs of the chains of one sequence, in arrays (quantity, B, T, N).
+// One thread's work: packs of the chains of one sequence, in arrays (B, T, N).
 class Pass {
-    const Array<const double> inputs;
-    const bool smooth;
-    const Index T = inputs.shape[2], N = inputs.shape[3];
+    using Input = const Array<const double>;
+    const Call& call;
+    Input y = input("y"), r = input("r"), phi = input("phi"), target = input("target");
+    Input q = input("q");
+    const bool smooth = call.number("smooth") != 0;
+    const Index T = y.shape[1], N = y.shape[2];
     Index b = 0, first = 0, count = 0;
     std::vector<Frame> frames, by_frames;
     std::vector<Belief> filtered, smoothed, by_filtered;
 
-    V read(const Array<const double>& array, Index quantity, Index t) const {
-        const double* source = array.at(quantity, b, t, first);
+    Array<const double> input(const char* name) const { return call.array<const double>(name); }
+    Array<double> output(const char* name) const { return call.array<double>(name); }
+
+    V read(Input& array, Index t) const {
+        if (!array) return V{};
+        const double* source = array.at(b, t, first);
         if (count == lanes<V>) return load<V>(source);
         return generate<V>([&](int l) { return source[l < count ? l : 0]; });
     }
 
-    void write(const Array<double>& array, Index t, std::initializer_list<V> values) const {
-        Index quantity = 0;
-        for (const V& value : values) {
-            double* target = array.at(quantity++, b, t, first);
-            if (count == lanes<V>) store(target, value);
-            else
-                for (int l = 0; l < count; ++l) target[l] = get(value, l);
-        }
+    void write(const Array<double>& array, Index t, V value) const {
+        double* place = array.at(b, t, first);
+        if (count == lanes<V>) return store(place, value);
+        for (int l = 0; l < count; ++l) place[l] = get(value, l);
+    }
+
+    // A missing observation is one of no precision.
+    Frame read_frame(Index t) const {
+        const V value = read(y, t);
+        return {value == value ? value : V{}, value == value ? 1 / read(r, t) : V{}, read(phi, t),
+                read(target, t), read(q, t)};
     }
 
     Belief prior() const {
@@ -148,38 +159,41 @@ class Pass {
     }
 
 public:
-    explicit Pass(const Call& call)
-        : inputs(call.array<const double>("inputs")), smooth(call.number("smooth") != 0) {}
+    explicit Pass(const Call& call) : call(call) {}
 
     Index packs() const { return (N + lanes<V> - 1) / lanes<V>; }
-    Index jobs() const { return T ? inputs.shape[1] * packs() : 0; }
+    Index jobs() const { return T ? y.shape[0] * packs() : 0; }
 
     void forward(Index job) {
         b = job / packs(), first = job % packs() * lanes<V>;
         count = std::min<Index>(lanes<V>, N - first);
         frames.resize(T), filtered.resize(T);
         for (Index t = 0; t < T; ++t) {
-            const Frame& f =
-                frames[t] = {read(inputs, 0, t), read(inputs, 1, t), read(inputs, 2, t),
-                             read(inputs, 3, t), read(inputs, 4, t)};
+            const Frame& f = frames[t] = read_frame(t);
             filtered[t] = Update(t ? Prediction(filtered[t - 1], f).next : prior(), f).result;
         }
         smoothed = filtered;
         for (Index t = T - 2; smooth && t >= 0; --t)
-            smoothed[t] = Revision(filtered[t], frames[t + 1], smoothed[t + 1]).result;
+            smoothed[t] = Smoothing(filtered[t], frames[t + 1], smoothed[t + 1]).result;
     }
 
-    void write_moments(const Array<double>& moments) const {
-        for (Index t = 0; t < T; ++t) write(moments, t, {smoothed[t].x, smoothed[t].xx});
+    void write_moments() const {
+        const auto means = output("means"), variances = output("variances");
+        for (Index t = 0; t < T; ++t)
+            write(means, t, smoothed[t].x), write(variances, t, smoothed[t].xx);
     }
 
-    void backward(const Array<const double>& by_moments, const Array<double>& by_inputs) {
+    void backward() {
+        Input by_means = call.optional<const double>("by_means");
+        Input by_variances = call.optional<const double>("by_variances");
+        const auto by_y = output("by_y"), by_r = output("by_r"), by_phi = output("by_phi");
+        const auto by_target = output("by_target"), by_q = output("by_q");
         by_frames.assign(T, Frame{}), by_filtered.resize(T);
         Belief carried{};
         for (Index t = 0; t < T; ++t) {
-            carried.x += read(by_moments, 0, t), carried.xx += read(by_moments, 1, t);
+            carried.x += read(by_means, t), carried.xx += read(by_variances, t);
             if (smooth && t + 1 < T)
-                carried = Revision(filtered[t], frames[t + 1], smoothed[t + 1])
+                carried = Smoothing(filtered[t], frames[t + 1], smoothed[t + 1])
                               .adjoint(filtered[t], frames[t + 1], carried, by_filtered[t],
                                        by_frames[t + 1]);
             else by_filtered[t] = std::exchange(carried, Belief{});
@@ -195,7 +209,8 @@ public:
                 const Belief g = Update(prior(), f).adjoint(prior(), f, by_filtered[t], by_f);
                 by_f.target += g.x, by_f.phi -= 2 * (1 - f.phi) * g.vv;
             }
-            write(by_inputs, t, {by_f.y, by_f.w, by_f.phi, by_f.target, by_f.q});
+            write(by_y, t, by_f.y), write(by_r, t, -f.w * f.w * by_f.w);
+            write(by_phi, t, by_f.phi), write(by_target, t, by_f.target), write(by_q, t, by_f.q);
         }
     }
 };
@@ -203,25 +218,22 @@ public:
 } // namespace
 } // namespace ssm
 
-// From inputs (5, B, T, N) to moments (2, B, T, N): the positions' means and variances.
+// The positions' means and variances.
 KERNEL(chains) {
-    const auto moments = call.array<double>("moments");
     call.parallel(ssm::Pass(call).jobs(), [&] {
-        return [&, pass = ssm::Pass(call)](ssm::Index job) mutable {
+        return [pass = ssm::Pass(call)](ssm::Index job) mutable {
             pass.forward(job);
-            pass.write_moments(moments);
+            pass.write_moments();
         };
     });
 }
 
 // From the gradient by the moments to that by the inputs. Repeating the pass beats storing it.
-KERNEL(chains_backward) {
-    const auto by_moments = call.array<const double>("by_moments");
-    const auto by_inputs = call.array<double>("by_inputs");
+KERNEL(chains_gradient) {
     call.parallel(ssm::Pass(call).jobs(), [&] {
-        return [&, pass = ssm::Pass(call)](ssm::Index job) mutable {
+        return [pass = ssm::Pass(call)](ssm::Index job) mutable {
             pass.forward(job);
-            pass.backward(by_moments, by_inputs);
+            pass.backward();
         };
     });
 }

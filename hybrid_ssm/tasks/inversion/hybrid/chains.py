@@ -14,13 +14,13 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 from torch.nn.functional import pad
 
 from hybrid_ssm import native
 from hybrid_ssm.inference.gaussian import Gaussian
 from hybrid_ssm.inference.linear.kalman import kalman_filter, kalman_smoother
 from hybrid_ssm.inference.models import LinearGaussian
+from hybrid_ssm.native.operators import Layout, Operator, Tensors
 
 
 class Chains(NamedTuple):
@@ -36,19 +36,10 @@ class Chains(NamedTuple):
 def fuse(
     chains: Chains, *, smooth: bool = True, backend: native.Backend = None
 ) -> tuple[Tensor, Tensor]:
-    """Means and variances ``(B, T, N)`` of the positions, smoothed or only filtered.
-
-    Both back ends give gradients.
-    """
-    if native.chosen(backend, *(part.detach() for part in chains)):
-        y, r, *dynamics = chains
-        seen = ~y.isnan()
-        inputs = torch.stack([torch.where(seen, y, 0), seen / r, *dynamics])
-        means, variances = _Native.apply(inputs.double(), smooth).to(y.dtype)
-        return means, variances
-    infer = kalman_smoother if smooth else kalman_filter
-    posterior = infer(*_as_linear_gaussian(chains), backend="torch")
-    return _positions(posterior.means, posterior.covs, chains.y)
+    """Means and variances ``(B, T, N)`` of the positions, smoothed or only filtered."""
+    run = _FUSION if native.chosen(backend, *chains, operator=True) else _FUSION.reference
+    moments = run(dict(zip(Chains._fields, chains, strict=True)), _Settings(smooth))
+    return moments["means"], moments["variances"]
 
 
 def filter_onward(chains: Chains, last: Gaussian | None) -> tuple[Tensor, Tensor, Gaussian]:
@@ -67,13 +58,13 @@ def _as_linear_gaussian(
 ) -> tuple[LinearGaussian, Tensor]:
     """The model and the observations of ``B * N`` sequences with the state ``(x, v)``."""
     y, r, phi, target, q = (part.double().mT.flatten(0, 1) for part in chains)
-    pull, keep, ones = (1 - phi).square(), phi.square(), y.new_ones(2)
+    stiffness, inertia, ones = (1 - phi).square(), phi.square(), y.new_ones(2)
     prior = prior or Gaussian(
-        pad(target[:, :1], (0, 1)), torch.diag_embed(pad(pull[:, :1], (1, 0), value=1))
+        pad(target[:, :1], (0, 1)), torch.diag_embed(pad(stiffness[:, :1], (1, 0), value=1))
     )
     model = LinearGaussian(
-        F=torch.stack([1 - pull, keep, -pull, keep], -1).unflatten(-1, (2, 2)),
-        u=(pull * target)[..., None] * ones,
+        F=torch.stack([1 - stiffness, inertia, -stiffness, inertia], -1).unflatten(-1, (2, 2)),
+        u=(stiffness * target)[..., None] * ones,
         Q=q[..., None, None] * ones.outer(ones),
         H=y.new_tensor([[1, 0]]),
         R=r[..., None, None],
@@ -88,22 +79,40 @@ def _positions(means: Tensor, covs: Tensor, like: Tensor) -> tuple[Tensor, Tenso
     return both[0].mT.to(like.dtype), both[1].mT.to(like.dtype)
 
 
-class _Native(torch.autograd.Function):
-    """From ``(5, B, T, N)``, the parts of `Chains` with ``1 / r``, to moments ``(2, B, T, N)``."""
+class _Settings(NamedTuple):
+    smooth: bool
 
-    @staticmethod
-    def forward(context: Any, inputs: Tensor, smooth: bool) -> Tensor:
-        context.save_for_backward(inputs)
-        context.smooth = smooth
-        moments = native.zeros(2, *inputs.shape[1:])
-        native.run("chains", "", inputs=inputs.contiguous(), moments=moments, smooth=smooth)
+
+class _Fusion(Operator):
+    """A kernel of its own, since the general one would spend its time on the 2 x 2 matrices."""
+
+    name = "chains"
+    inputs = Chains._fields
+    Settings = _Settings
+
+    def layout(self, x: Tensors, settings: Any) -> Layout:
+        return dict.fromkeys(("means", "variances"), (x["y"].shape, x["y"].dtype))
+
+    def forward(self, x: Tensors, settings: Any) -> Tensors:
+        moments = {name: native.empty(*x["y"].shape) for name in self.layout(x, settings)}
+        native.run("chains", "", smooth=settings.smooth, **_doubles(x), **moments)
         return moments
 
-    @staticmethod
-    @once_differentiable
-    def backward(context: Any, by_moments: Tensor) -> tuple[Tensor, None]:
-        (inputs,) = context.saved_tensors
-        by_inputs = native.zeros(*inputs.shape)
-        given = {"inputs": inputs.contiguous(), "by_moments": by_moments.contiguous()}
-        native.run("chains_backward", "", **given, by_inputs=by_inputs, smooth=context.smooth)
-        return by_inputs, None
+    def backward(self, x: Tensors, settings: Any, by: Tensors, wanted: list[str]) -> Tensors:
+        found = {name: native.empty(*x["y"].shape) for name in self.inputs}
+        gradients = {f"by_{name}": value for name, value in (_doubles(by) | found).items()}
+        native.run("chains_gradient", "", smooth=settings.smooth, **_doubles(x), **gradients)
+        return found
+
+    def reference(self, x: Tensors, settings: Any) -> Tensors:
+        infer = kalman_smoother if settings.smooth else kalman_filter
+        posterior = infer(*_as_linear_gaussian(Chains(**x)), backend="torch")
+        means, variances = _positions(posterior.means, posterior.covs, x["y"])
+        return {"means": means, "variances": variances}
+
+
+def _doubles(x: Tensors) -> Tensors:
+    return {name: value.double() for name, value in x.items()}
+
+
+_FUSION = _Fusion()
