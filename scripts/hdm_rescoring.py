@@ -127,7 +127,9 @@ def main(arguments: list[str]) -> None:
     own = {path: utterances(system) for path, system in systems.items()}
     held_out = {tuple(item["name"] for item in each[options.split]) for each in own.values()}
     if len(held_out) > 1 or not all(held_out):
-        raise hs.InputError(f"the models need one {options.split} split: see --data.{options.split}")
+        raise hs.InputError(
+            f"the models need one {options.split} split: see --data.{options.split}"
+        )
 
     names, mfcc = np.array(first.phones), MFCC(**first.description["front_end"])
     plain = partial(utterances, first, resonances=False, formant_scale=None)
@@ -145,7 +147,9 @@ def main(arguments: list[str]) -> None:
     for name, splits in (baselines | own).items():
         print(name, file=sys.stderr)
         items = splits[options.split]
-        shares[name] = [wins(rankers[name], items, spoken, n, options.lists) for n in options.changes]
+        shares[name] = [
+            wins(rankers[name], items, spoken, n, options.lists) for n in options.changes
+        ]
     rows = [["Model", *(f"{changes} changed" for changes in options.changes)]]
     rows += [[name, *map(cell, each, shares[BASELINE])] for name, each in shares.items()]
     title = f"Truth first, in percent of {options.lists} lists for each of {len(items)} utterances"

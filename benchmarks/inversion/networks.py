@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import gelu, pad
+from torch.nn.utils.rnn import pad_sequence
 
-from hybrid_ssm.tasks.inversion.hybrid.encoder import Dropout, keep_all
+from hybrid_ssm.inference.padding import valid_frames
+from hybrid_ssm.tasks.inversion.hybrid.encoder import Dropout, SlowContext, keep_all
 from hybrid_ssm.tasks.inversion.hybrid.model import HybridModel
 from hybrid_ssm.tasks.inversion.hybrid.network import HybridNetwork
 from hybrid_ssm.tasks.inversion.hybrid.system import Hybrid
@@ -17,7 +19,8 @@ class Unfused(HybridNetwork):
 
     def forward(self, features: Tensor, lengths: Tensor, dropout: Dropout = keep_all) -> Moments:
         margins = self.encoder.behind, self.encoder.ahead
-        chains = self.evidence(pad(features, (0, 0, *margins)), dropout)
+        valid = valid_frames(lengths, features.shape[1])
+        chains = self.evidence(pad(features, (0, 0, *margins)), dropout, valid)
         # The optimiser expects a gradient for every parameter.
         unused = 0 * (chains.target + chains.q)
         return self.positions(chains.y + unused, chains.r)
@@ -36,11 +39,12 @@ class Ablation(Hybrid):
 
 
 class Recurrent(nn.Module):
-    """A dense layer, two bidirectional LSTM layers, and one variance for all frames."""
+    """A dense layer, any slow context, two bidirectional LSTM layers, means and variances."""
 
-    def __init__(self, inputs: int, channels: int, width: int = 128) -> None:
+    def __init__(self, inputs: int, channels: int, width: int, context: int) -> None:
         super().__init__()
-        self.entry, self.exit = nn.Linear(inputs, width), nn.Linear(width, channels)
+        self.entry, self.exit = nn.Linear(inputs, width), nn.Linear(width, 2 * channels)
+        self.slow = SlowContext(width, context) if context else None
         self.layers = nn.ModuleList(
             nn.LSTM(width, width // 2, batch_first=True, bidirectional=True) for _ in range(2)
         )
@@ -50,24 +54,24 @@ class Recurrent(nn.Module):
 
     def forward(self, features: Tensor, lengths: Tensor, dropout: Dropout = keep_all) -> Moments:
         if not torch.is_grad_enabled() and len(features) > 1:  # keep the padding out of the scores
-            alone = [
-                self(x[None, :n], n[None])[0][0] for x, n in zip(features, lengths, strict=True)
-            ]
-            means = nn.utils.rnn.pad_sequence(alone, batch_first=True)
-        else:
-            hidden = gelu(self.entry(features))
-            for layer in self.layers:
-                hidden = layer(dropout(hidden))[0]
-            means = self.exit(dropout(hidden))
-        return means, torch.ones_like(means)
+            alone = [self(x[None, :n], n[None]) for x, n in zip(features, lengths, strict=True)]
+            means, variances = ([part[0] for part in each] for each in zip(*alone, strict=True))
+            return pad_sequence(means, True), pad_sequence(variances, True, 1.0)
+        hidden = gelu(self.entry(features))
+        if self.slow:
+            hidden = self.slow(hidden, valid_frames(lengths, features.shape[1]))
+        for layer in self.layers:
+            hidden = layer(dropout(hidden))[0]
+        means, log_variances = self.exit(dropout(hidden)).chunk(2, -1)
+        return means, log_variances.clamp(-8, 8).exp()
 
 
 class RecurrentModel(HybridModel):
     def make_network(self, inputs: int) -> Recurrent:
-        return Recurrent(inputs, len(self.channels))
+        return Recurrent(inputs, len(self.channels), self.width, self.context)
 
 
 class BLSTM(Hybrid):
-    """At a constant variance, the hybrid's loss is the squared error."""
+    """Of the settings that shape a network, it takes ``width`` and ``context``."""
 
     name, model_type = "blstm", RecurrentModel

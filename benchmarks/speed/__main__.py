@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from benchmarks.speed.race import Race
 from hybrid_ssm import native
 
-GROUPS = ["kalman", "nonlinear", "switching", "learning", "hdm"]
+GROUPS = ["kalman", "gradients", "nonlinear", "switching", "learning", "scan", "streaming", "hdm"]
 
 
 def main() -> None:
@@ -25,14 +25,12 @@ def main() -> None:
     jax.config.update("jax_num_cpu_devices", torch.get_num_threads())
 
     print(f"{native.instruction_set()}, {torch.get_num_threads()} threads, float64; µs a frame\n")
-    print(
-        "| Work | Ours | Peer | Ratio | Target | All peers (first call, s) |" + "\n|" + "---|" * 6
-    )
+    print("| Work | Ours | Fastest peer | Ratio | All peers (first call, s) |\n|" + "---|" * 5)
     finished = []
     for group in (name for name in GROUPS if name in (options.only or GROUPS)):
         for race in import_module(f"benchmarks.speed.{group}").races():
             race.run(options.rounds)
-            print(*_rows(race), sep="\n", flush=True)
+            print(_row(race), flush=True)
             finished.append(race)
     if "scaling" in (options.only or ["scaling"]):
         import_module("benchmarks.speed.scaling").report(options.rounds)
@@ -41,23 +39,19 @@ def main() -> None:
         print(f"\nPlot: {options.plot}")
 
 
-def _rows(race: Race) -> list[str]:
+def _row(race: Race) -> str:
     peers = "; ".join(f"{n} {r.cost:.3g} ({r.first_call:.1f})" for n, r in race.peers.items())
-    return [
-        f"| {race.name} | {race.ours.cost:.3g} | {name} | {ratio:.1f} | {target:g} | {peers} |"
-        for name, ratio, target in race.ratios()
-    ]
+    return f"| {race.name} | {race.ours.cost:.3g} | {race.fastest} | {race.ratio:.1f} | {peers} |"
 
 
 def _plot(races: list[Race], path: Path) -> None:
-    rows = [(f"{r.name} ({peer})", *values) for r in races for peer, *values in r.ratios()]
-    names, ratios, targets = zip(*reversed(rows), strict=True)
-    figure = Figure((9, 1 + 0.3 * len(rows)), layout="constrained")
-    axes = figure.add_subplot(xscale="log", xlabel="times faster than the peer")
-    axes.bar_label(axes.barh(names, ratios, label="measured"), fmt="%.0f", padding=3)
-    axes.plot(targets, names, "k|", markersize=14, label="target")
-    axes.set_xlim(1, 2 * max(*ratios, *targets))
-    axes.legend(loc="upper right")
+    names = [f"{race.name} ({race.fastest})" for race in reversed(races)]
+    ratios = [race.ratio for race in reversed(races)]
+    figure = Figure((10, 1 + 0.28 * len(races)), layout="constrained")
+    axes = figure.add_subplot(xscale="log", xlabel="times as fast as the fastest peer")
+    axes.bar_label(axes.barh(names, ratios), fmt="%.1f", padding=3)
+    axes.set_xlim(min(1, *ratios) / 1.1, 2 * max(ratios))
+    axes.margins(y=0.01)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path)
 

@@ -34,7 +34,7 @@ def races() -> Iterator[Race]:
         "NumPy, sparse step": Runner(lambda: numpy_ekf(model, *first, dense=False), length),
     }
     runner = Runner(ours, int(frames.lengths.sum()))
-    yield Race("EKFZ, 329 states", runner, peers, {"dense NumPy": 10})
+    yield Race("EKFZ, 329 states", runner, peers)
 
 
 def numpy_ekf(

@@ -12,34 +12,49 @@ from statsmodels.tsa.statespace import kalman_smoother as statsmodels
 
 import hybrid_ssm as hs
 from benchmarks.speed.batching import jax_runners
-from benchmarks.speed.problems import Parameters, first, linear_models, observations
+from benchmarks.speed.problems import Parameters, encoded, first, linear_models, observations
 from benchmarks.speed.race import Race, Runner
 
 
 def races() -> Iterator[Race]:
     for n, m in [(3, 12), (6, 6), (9, 12), (14, 13)]:
-        yield _race(f"Kalman {n} x {m}, own matrices", linear_models(64, n, m), 64, 200, 15)
+        yield _race(f"Kalman {n} x {m}, own matrices", linear_models(64, n, m), 64, 200)
+    for n, m in [(4, 4), (14, 13)]:
+        yield _per_frame_race(n, m)
     for n, m in [(3, 12), (14, 13)]:
-        yield _race(f"Kalman {n} x {m}, one model", first(linear_models(1, n, m)), 64, 200, 5)
+        yield _race(f"Kalman {n} x {m}, one model", first(linear_models(1, n, m)), 64, 200)
     for n, m in [(3, 12), (14, 13)]:
-        yield _race(
-            f"Kalman {n} x {m}, 100,000 frames", first(linear_models(1, n, m)), 1, 100_000, 3
-        )
+        yield _race(f"Kalman {n} x {m}, 100,000 frames", first(linear_models(1, n, m)), 1, 100_000)
 
 
-def _race(name: str, p: Parameters, batch: int, frames: int, target: float) -> Race:
+def _race(name: str, p: Parameters, batch: int, frames: int) -> Race:
     y = observations(p, batch, frames)
     ours = Runner(lambda: hs.kalman_smoother(hs.LinearGaussian(**p), y).means, batch * frames)
-    peers = jax_runners("dynamax", _dynamax, *(((p, y),) if p["F"].ndim == 3 else (({}, y), p)))
+    peers = jax_runners(
+        "dynamax", dynamax_smoother, *(((p, y),) if p["F"].ndim == 3 else (({}, y), p))
+    )
     peers["statsmodels"] = _statsmodels(p, y[:8])
     if batch > 1:  # these two loop over the frames in Python, and take many seconds on one sequence
         peers |= {"torch-kf": _torch_kf(p, y), "simdkalman": _simdkalman(p, y)}
-    return Race(name, ours, peers, {"fastest": target})
+    return Race(name, ours, peers)
 
 
-def _dynamax(own: tuple[Parameters, Any], shared: Parameters) -> tuple[Any, ...]:
-    p = own[0] or shared
-    params = make_lgssm_params(p["m0"], p["P0"], p["F"], p["Q"], p["H"], p["R"])
+def _per_frame_race(n: int, m: int, batch: int = 64, frames: int = 200) -> Race:
+    p = linear_models(batch, n, m)
+    y, p = observations(p, batch, frames), p | encoded(batch, frames, n, m)
+    shaped = p | {name: p[name][:, None] for name in "FQ"}
+    ours = Runner(lambda: hs.kalman_smoother(hs.LinearGaussian(**shaped), y).means, batch * frames)
+    peers = jax_runners("dynamax", dynamax_smoother, (p, y))
+    return Race(f"Kalman {n} x {m}, H and R for each frame", ours, peers)
+
+
+def dynamax_smoother(own: tuple[Parameters, Any], shared: Parameters) -> tuple[Any, ...]:
+    """Means, covariances and the log-likelihood, for one sequence's parameters and data."""
+    p = dict(shared) | own[0]
+    zeros = {"dynamics_bias": 0 * p["m0"], "emissions_bias": 0 * own[1][0]}
+    inputs = {"dynamics_input_weights": np.zeros((len(p["m0"]), 0))}
+    inputs["emissions_input_weights"] = np.zeros((own[1].shape[1], 0))
+    params = make_lgssm_params(p["m0"], p["P0"], p["F"], p["Q"], p["H"], p["R"], **zeros, **inputs)
     posterior = lgssm_smoother(params, own[1])
     return posterior.smoothed_means, posterior.smoothed_covariances, posterior.marginal_loglik
 

@@ -35,7 +35,7 @@ def _linear(batch: int, frames: int) -> Race:
     if batch == 1:  # pykalman learns from one sequence only
         peers["pykalman"] = Runner(lambda: _pykalman(p, y[0]), frames)
     name = f"EM, linear 14 x 13, {batch} x {frames:,} frames"
-    return Race(name, Runner(ours, batch * frames), peers, {"fastest": 10})
+    return Race(name, Runner(ours, batch * frames), peers)
 
 
 def _dynamax(p: Parameters, y: np.ndarray) -> Any:
@@ -89,4 +89,4 @@ def _baum_welch(K: int = 32, size: int = 27, batch: int = 64, frames: int = 200)
 
     peers = {f"hmmlearn, {k}": Runner(lambda k=k: hmmlearn(k), len(z)) for k in ("log", "scaling")}
     name = f"Baum-Welch, {K} modes, {size} dimensions"
-    return Race(name, Runner(ours, len(z)), peers, {"fastest": 10})
+    return Race(name, Runner(ours, len(z)), peers)

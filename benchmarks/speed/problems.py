@@ -1,5 +1,7 @@
 """Random stable models, with data drawn from them."""
 
+from typing import Any
+
 import numpy as np
 
 Parameters = dict[str, np.ndarray]
@@ -21,6 +23,19 @@ def linear_models(count: int, n: int, m: int, seed: int = 0) -> Parameters:
         "m0": random.normal(size=(count, n)),
         "P0": covariance(n, 0.5),
     }
+
+
+def encoded(batch: int, frames: int, n: int, m: int) -> Parameters:
+    """An ``H`` and an ``R`` for every frame, as an encoder would give."""
+    drawn = linear_models(batch * frames, n, m, seed=3)
+    return {name: drawn[name].reshape(batch, frames, m, -1) for name in "HR"}
+
+
+def flat(value: Any, gradients: dict[str, Any]) -> np.ndarray:
+    """One array to compare. Of the gradient by a covariance, only the symmetric part counts."""
+    arrays = {name: np.asarray(gradients[name]) for name in sorted(gradients)}
+    arrays |= {name: (arrays[name] + arrays[name].mT) / 2 for name in ("Q", "R", "P0")}
+    return np.concatenate([np.asarray(value), *arrays.values()], axis=None)
 
 
 def first(p: Parameters) -> Parameters:

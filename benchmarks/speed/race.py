@@ -2,20 +2,22 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 
 @dataclass
 class Runner:
-    """One implementation. ``run`` works through ``frames`` frames and returns an array to compare.
+    """One implementation. ``run`` works through ``frames`` frames and returns what to compare.
 
     A slow peer may be given the first sequences only, and is compared on those.
     """
 
     run: Callable[[], object]
     frames: int
+    compared: Callable[[Any], np.ndarray] = np.asarray  # makes an array of it, outside the timing
     first_call: float = 0.0  # seconds, compilation included
     best: float = np.inf  # seconds
 
@@ -27,12 +29,11 @@ class Runner:
 
 @dataclass
 class Race:
-    """``targets`` maps a peer's name, or ``"fastest"``, to the ratio that we aim for."""
+    """We against some ``peers``, whose results may differ by a share ``tolerance``."""
 
     name: str
     ours: Runner
     peers: dict[str, Runner]
-    targets: dict[str, float] = field(default_factory=dict)
     tolerance: float = 1e-6  # dynamax adds 1e-9 to every matrix that it factors
 
     def run(self, rounds: int) -> None:
@@ -47,11 +48,15 @@ class Race:
             for runner in (self.ours, *self.peers.values()):
                 measure(runner)
 
-    def ratios(self) -> list[tuple[str, float, float]]:
-        """For each target: the peer, how many times faster we are, and the target."""
-        fastest = min(self.peers, key=lambda name: self.peers[name].cost)
-        rivals = {fastest if name == "fastest" else name: aim for name, aim in self.targets.items()}
-        return [(name, self.peers[name].cost / self.ours.cost, aim) for name, aim in rivals.items()]
+    @property
+    def fastest(self) -> str:
+        """The name of the fastest peer."""
+        return min(self.peers, key=lambda name: self.peers[name].cost)
+
+    @property
+    def ratio(self) -> float:
+        """How many times as fast as that one we are."""
+        return self.peers[self.fastest].cost / self.ours.cost
 
 
 def measure(runner: Runner, seconds: float = 0.15) -> None:
@@ -65,6 +70,6 @@ def measure(runner: Runner, seconds: float = 0.15) -> None:
 
 def _warm_up(runner: Runner) -> np.ndarray:
     start = time.perf_counter()
-    result = np.asarray(runner.run())
+    result = runner.run()
     runner.first_call = time.perf_counter() - start
-    return result
+    return runner.compared(result)

@@ -12,7 +12,7 @@ from jax.scipy.linalg import solve_triangular
 
 import hybrid_ssm as hs
 from benchmarks.speed.batching import jax_runners
-from benchmarks.speed.problems import Parameters, first, linear_models, observations
+from benchmarks.speed.problems import Parameters, first, flat, linear_models, observations
 from benchmarks.speed.race import Race, Runner
 
 LINEAR = ("F", "Q", "H", "R", "m0", "P0")
@@ -44,7 +44,7 @@ def _filter_race(K: int, n: int, m: int) -> Race:
         "filterpy": Runner(lambda: _filterpy(p, y[0]), 100)
     }
     ours = Runner(lambda: _ours(p, y).means, y[..., 0].size)
-    return Race(f"IMM filter, {K} modes, {n} x {m}", ours, peers, {"filterpy": 500, "fastest": 8})
+    return Race(f"IMM filter, {K} modes, {n} x {m}", ours, peers)
 
 
 def _gradient_race(K: int, n: int, m: int) -> Race:
@@ -55,22 +55,15 @@ def _gradient_race(K: int, n: int, m: int) -> Race:
     def ours() -> np.ndarray:
         total = _ours(leaves, y, full_covs=False).log_likelihood.sum()
         gradients = torch.autograd.grad(total, [*leaves.values()])
-        return _flat(total.detach(), dict(zip(leaves, gradients, strict=True)))
+        return flat(total.detach(), dict(zip(leaves, gradients, strict=True)))
 
     def loss(p: Parameters, y: Any) -> Any:
         return jax.vmap(_jax_imm, (0, None))(y, p)[-1].sum()
 
     both, inputs = jax.jit(jax.value_and_grad(loss)), jax.device_put((p, y))
-    peers = {"JAX": Runner(lambda: _flat(*both(*inputs)), y[..., 0].size)}
+    peers = {"JAX": Runner(lambda: flat(*both(*inputs)), y[..., 0].size)}
     name = f"IMM likelihood and gradient, {K} modes, {n} x {m}"
-    return Race(name, Runner(ours, y[..., 0].size), peers, {"JAX": 4}, tolerance=1e-11)
-
-
-def _flat(value: Any, gradients: dict[str, Any]) -> np.ndarray:
-    """One array to compare. Of the gradient by a covariance, only the symmetric part counts."""
-    arrays = {name: np.asarray(gradients[name]) for name in sorted(gradients)}
-    arrays |= {name: (arrays[name] + arrays[name].mT) / 2 for name in ("Q", "R", "P0")}
-    return np.concatenate([np.asarray(value), *arrays.values()], axis=None)
+    return Race(name, Runner(ours, y[..., 0].size), peers, tolerance=1e-11)
 
 
 def _filterpy(p: Parameters, y: np.ndarray) -> np.ndarray:

@@ -87,14 +87,16 @@ def pivoted_root(A: Tensor) -> Tensor:
     L, singular = cholesky(A)
     if not occurs(singular):
         return L
-    # Each round takes the element that has the largest share of its variance left. Without that
-    # choice, a pivot that is only rounding error could make a column of any size.
-    variances, L = diagonal(A).detach(), torch.zeros_like(A)
+    # A pivot that is only rounding error could make a column of any size. So the pivots go by the
+    # share of a variance that is left, times its root: a whole variance may be rounding error too.
+    variances, L = diagonal(A).detach().abs(), torch.zeros_like(A)
+    least = 9 * torch.finfo(A.dtype).eps * variances
     for _ in range(A.shape[-1]):
-        share, j = (diagonal(A).detach() / variances).where(variances > 0, 0).max(-1, keepdim=True)
-        kept = share > 9 * torch.finfo(A.dtype).eps
-        column = A.take_along_dim(j[..., None], -1)[..., 0]
+        left = diagonal(A).detach()
+        score, j = (left / variances.sqrt()).where(left > least, 0).max(-1, keepdim=True)
+        column, kept = A.take_along_dim(j[..., None], -1)[..., 0], score > 0
         column = column * kept * column.take_along_dim(j, -1).where(kept, 1).rsqrt()
+        column = column.where(column.square() <= 4 * (left.clamp(min=0) + least), 0)
         L = L + column[..., None] * eye_like(A)[j]
         A = A - column[..., :, None] * column[..., None, :]
     return L

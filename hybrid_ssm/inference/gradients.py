@@ -29,7 +29,8 @@ def gradients(
         if name in SHAPES:
             rank = len(SHAPES[name])
             rows = math.ceil(B / share) if alike and rank == 2 else B
-            frames = 1 if name in PRIOR else T if name == "d" and "y" in wanted else x[name].shape[1]
+            frames = 1 if name in PRIOR else x[name].shape[1]
+            frames = T if name == "d" and "y" in wanted else frames
             shapes[name] = rows, frames, *x[name].shape[-rank:]
         else:
             shapes[name] = B, *x[name].shape

@@ -1,16 +1,13 @@
 """The neural map from a hidden state to an observation."""
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 
-from hybrid_ssm.inference.arguments import Frames, as_tensor
+from hybrid_ssm.inference.arguments import as_tensor
 from hybrid_ssm.inference.checks import refuse
 from hybrid_ssm.inference.gaussian import occurs
 from hybrid_ssm.inference.nonlinear.model import as_inputs
-from hybrid_ssm.inference.nonlinear.network import Network, native_pass
-from hybrid_ssm.inference.posterior import Posterior
+from hybrid_ssm.inference.nonlinear.network import Network
 from hybrid_ssm.settings import require
 
 
@@ -57,12 +54,10 @@ class MLPObservation(nn.Module):
         layers = self.network(x.dtype).layers(x, self._checked(which))
         return layers.output, layers.by_state
 
-    def run_native(
-        self, frames: Frames, parameters: dict[str, Tensor], which: Tensor | None, **options: Any
-    ) -> Posterior:
-        """The extended filter's way into the compiled core."""
-        chosen = torch.as_tensor(self._checked(0 if which is None else which))
-        return native_pass(frames, self.network(), parameters, chosen, **options)
+    def as_network(self, which: Tensor | None) -> tuple[Network, Tensor]:
+        """The extended filter's way into the compiled core: the weights, and the checked choice."""
+        chosen = torch.zeros(1, 1, dtype=torch.long) if which is None else self._checked(which)
+        return self.network(), torch.as_tensor(chosen)
 
     def network(self, dtype: torch.dtype = torch.float64) -> Network:
         """The weights as plain tensors."""

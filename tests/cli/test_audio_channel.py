@@ -22,7 +22,8 @@ COMMANDS = {
 
 @pytest.fixture
 def talkers(corpus):
-    return [soundfile.read(corpus / f"toy_00{n}.wav")[0][:12000] for n in (1, 2)]
+    said = [soundfile.read(path)[0] for path in sorted(corpus.glob("*.wav"))[:8]]
+    return [np.concatenate(said[first::2])[:48000] for first in (0, 1)]
 
 
 @pytest.mark.parametrize("name", COMMANDS)
@@ -41,11 +42,11 @@ def test_every_command_takes_the_channel(name, talkers, command, tmp_path):
 
 
 def test_a_warning_names_its_file(talkers, command, tmp_path):
-    soundfile.write(tmp_path / "lab.wav", np.column_stack([timecode(12000), talkers[0]]), 16000)
+    soundfile.write(tmp_path / "lab.wav", np.column_stack([timecode(48000), talkers[0]]), 16000)
     soundfile.write(tmp_path / "phone.wav", soxr.resample(talkers[0], 16000, 8000), 8000)
     audio = sorted(tmp_path.glob("*.wav"))
     with pytest.warns(UserWarning) as caught:
         command("invert", STORED / "inversion_jmls/last.ckpt", *audio, "--out", tmp_path)
     told = [str(warning.message) for warning in caught]
     assert any("lab.wav: audio channel 1 holds a timecode" in line for line in told)
-    assert any("phone.wav: the band from 4." in line for line in told)
+    assert any("phone.wav: the band from 3.9 to 8.0" in line for line in told)

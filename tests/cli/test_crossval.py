@@ -41,7 +41,10 @@ def test_the_report_scores_each_utterance_by_the_model_that_held_it_out(crossval
         path, fold = corpus / f"toy_{number:03}.wav", 2 - number % 2
         system = hs.load(tmp_path / f"fold_{fold}/last.ckpt")
         assert f"./{path.stem}" in system.data["settings"]["test"]
-        track, segments = system.invert(path), read_labels(path.with_suffix(".lab"))
+        track, segments = (
+            system.invert(path, method="imm-smoother"),
+            read_labels(path.with_suffix(".lab")),
+        )
         estimates.append(track.means)
         silent.append((track.times < segments[0].end) | (track.times >= segments[-1].start))
     estimates, positions, silent = map(
@@ -80,11 +83,11 @@ def test_a_stopped_run_goes_on_to_the_same_result(crossval, tmp_path, monkeypatc
     monkeypatch.setattr(JMLS, "maximise", failing)
     crossval(stopped, fails=True)
     assert "not finished" in crossval(whole, f"--against={stopped}", fails=True).err
-    crossval(stopped, f"--against={whole}", "--method", "imm-smoother", "mm-filter")
+    crossval(stopped, f"--against={whole}", "--method", "imm-two-filter", "mm-filter")
     assert calls == [0, 1, 0, 1, 1]
-    a, b = (read_results(folder, "imm-smoother").estimates for folder in (whole, stopped))
+    a, b = (read_results(folder, "imm-two-filter").estimates for folder in (whole, stopped))
     assert np.array_equal(a, b)
-    test = rows(stopped / "tests.csv", "baseline", "channel")["whole (imm-smoother)", ""]
+    test = rows(stopped / "tests.csv", "baseline", "channel")["whole (imm-two-filter)", ""]
     assert (test["gain"], test["p"]) == ("0", "1")
     assert "in its config" in crossval(whole, "--model.modes=5", fails=True).err
     assert "in its folds" in crossval(whole, "--folds=3", fails=True).err

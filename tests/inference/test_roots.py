@@ -50,5 +50,19 @@ def test_a_singular_root_refuses_its_gradient():
     model = hs.LinearGaussian(F, torch.ones(2, 2), eye(2), eye(2), [1, 0], 0 * eye(2))
     hs.kalman_smoother(model, randn(1, 3, 2)).log_likelihood.backward()
     assert F.grad.isfinite().all()
+    posterior = hs.kalman_smoother(model, randn(1, 3, 2), square_root=True, backend="torch")
     with pytest.raises(hs.NumericalError, match="no gradient: pass square_root=False"):
-        hs.kalman_smoother(model, randn(1, 3, 2), square_root=True).log_likelihood.backward()
+        posterior.log_likelihood.backward()
+
+
+@pytest.mark.parametrize("backend", ["torch", "native"])
+@pytest.mark.parametrize("place", range(4))
+def test_a_variance_that_is_only_rounding_error_spoils_no_other(place, backend):
+    """As in the state that a filter leaves of what it has observed without noise."""
+    rest = torch.tensor([[2.0, 1, 3], [1, 1, 2], [3, 2, 5]], dtype=torch.float64)
+    P0 = torch.block_diag(1e-31 * eye(1), rest)
+    P0[0, 1:] = P0[1:, 0] = torch.tensor([3e-16, -4e-16, 2e-16])
+    P0 = P0.roll((place, place), (0, 1))
+    model = hs.LinearGaussian(eye(4), eye(4), eye(4), eye(4), [0] * 4, P0)
+    unseen = torch.full((1, 4), torch.nan, dtype=torch.float64)
+    close(hs.kalman_filter(model, unseen, square_root=True, backend=backend).covs[0], P0)

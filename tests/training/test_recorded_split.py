@@ -145,7 +145,9 @@ def test_init_remembers_what_every_earlier_model_learned_from(logged, command, e
 
 def test_init_on_a_grown_corpus_leaves_each_recording_on_its_side(logged, command):
     write_runs(["s01_take2", "s06_take2", *numbered(21, 27)])
-    assert "20 utterances are where" in command("train", "--init", LAST, *TRAIN[2:], "--out=new").out
+    assert (
+        "20 utterances are where" in command("train", "--init", LAST, *TRAIN[2:], "--out=new").out
+    )
     before, after = names(), names("new/checkpoints/last.ckpt")
     assert all(set(before[split]) < set(after[split]) for split in before)
     assert "s01_take2" in after["train"] and "s06_take2" in after["test"]

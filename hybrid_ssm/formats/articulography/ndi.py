@@ -55,7 +55,8 @@ def parse_ndi(text: str) -> Columns:
     header = [" ".join(cell.lower().split()) for cell in split_line(lines[0], separator)]
     time = next((i for i, name in enumerate(header) if "time" in name), 0)
     sensors, by_state = _sensors(header), found[1].lower().startswith("wav")
-    cells, numbers = [], []
+    cells: list[Row] = []
+    numbers = []
     for number, line in enumerate(lines[1:], first + 1):
         row = split_line(line, separator)
         if any(row) and not is_comment(line) and (cells or not are_units(row)):

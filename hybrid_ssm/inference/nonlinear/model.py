@@ -113,7 +113,7 @@ class NonlinearGaussian:
             matrix = frames.parameter(name, function, 2, modes=modes, by_channel=name == "h")
             return Map(name, matrix, offset, noise, None, offset.dtype)
         if inputs is not None:
-            inputs = _spread(f"{name}_inputs", inputs, frames)
+            inputs = spread(f"{name}_inputs", inputs, frames)
             if modes:
                 inputs = inputs[:, :, None].expand(*offset.shape[:3], *inputs.shape[2:])
         result = Map(name, function, offset, noise, inputs, offset.dtype)
@@ -189,7 +189,9 @@ def _function(name: str, value: Any, m: int, n: int) -> Tensor | Function:
 
 
 def _angles(angles: Any, m: int) -> tuple[int, ...]:
-    listed = [] if angles is None else np.atleast_1d(np.asarray(angles, object)).tolist()
+    listed = () if angles is None else angles
+    if not isinstance(listed, list | tuple):  # which torch.compile can read, unlike an array
+        listed = np.atleast_1d(np.asarray(angles, object)).tolist()
     whole = all(isinstance(i, Integral) and not isinstance(i, bool) for i in listed)
     sound = whole and all(-m <= i < m for i in listed)
     require(sound, "angles", f"a list of channels from 0 to {m - 1}", angles)
@@ -204,7 +206,7 @@ def _inputs(name: str, function: object, inputs: Any) -> Tensor | None:
     return as_inputs(f"{name}_inputs", inputs)
 
 
-def _spread(name: str, inputs: Tensor, frames: Frames) -> Tensor:
+def spread(name: str, inputs: Tensor, frames: Frames) -> Tensor:
     """``inputs (B, T, ...)``, checked, with each sequence's first frame in its padding."""
     B, T = frames.valid.shape
     if frames.single and inputs.shape[:1] == (T,) and inputs.shape[:2] != (1, T):

@@ -110,7 +110,21 @@ def native_pass(
         by_frame: give ``frame_log_likelihoods``, even without the innovations.
         options: those of `Options`.
     """
-    wanted, (B, T, m), n = Options(**options), frames.values.shape, p["m0"].shape[-1]
+    outputs = native_outputs(frames, h, p, which, angles, Options(**options), by_frame)
+    return Posterior.from_kernel(frames, outputs)
+
+
+def native_outputs(
+    frames: Frames,
+    h: Compiled,
+    p: dict[str, Tensor],
+    which: Tensor,
+    angles: tuple[int, ...],
+    wanted: Options,
+    by_frame: bool = False,
+) -> dict[str, Tensor]:
+    """The kernel's own outputs for `native_pass`."""
+    (B, T, m), n = frames.values.shape, p["m0"].shape[-1]
     y, shift, variances = frames.values.double(), 0.0, p.get("variances")
     if "d" in p and occurs(distinct(p["d"]) != 0):
         y = y - p["d"]
@@ -141,7 +155,7 @@ def native_pass(
         **h.kernel_arguments(),
     )
     outputs["log_likelihood"] += frames.lengths.double() * shift
-    return Posterior.from_kernel(frames, outputs)
+    return outputs
 
 
 def _with_one(x: Tensor) -> Tensor:

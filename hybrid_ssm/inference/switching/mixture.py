@@ -9,7 +9,15 @@ from torch import Tensor
 
 from hybrid_ssm import native
 from hybrid_ssm.inference import logarithms
-from hybrid_ssm.inference.gaussian import Affine, Gaussian, collapse, diagonal, predict, smooth, update
+from hybrid_ssm.inference.gaussian import (
+    Affine,
+    Gaussian,
+    collapse,
+    diagonal,
+    predict,
+    smooth,
+    update,
+)
 from hybrid_ssm.inference.innovations import Diagnostics, Innovation
 from hybrid_ssm.inference.posterior import Mixture
 

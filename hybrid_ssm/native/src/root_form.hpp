@@ -22,7 +22,7 @@ template <class V> void set_identity(const View<V>& A) {
         for (Index j = 0; j < A.cols; ++j) A(i, j) = splat<V>(i == j);
 }
 
-// A root of a covariance of any rank, by Cholesky's method with pivoting at unit diagonal.
+// A root of a covariance of any rank, by Cholesky's method with the pivots of gaussian.py.
 template <class V> class PivotedRoot {
     Matrix<V> held, left, root;
 
@@ -33,8 +33,9 @@ template <class V> class PivotedRoot {
         for (Index j = 0; j < n; ++j) {
             V best{}, where{};
             for (Index i = 0; i < n; ++i) {
-                const V share = held(i, i) > 0.0 ? left(i, i) / held(i, i) : V{};
-                where = share > best ? splat<V>(double(i)) : where, best = max(share, best);
+                const V size = abs(held(i, i));
+                const V score = left(i, i) > least_pivot<V> * size ? left(i, i) / sqrt(size) : V{};
+                where = score > best ? splat<V>(double(i)) : where, best = max(score, best);
             }
             auto pivotal = [&](auto row) {
                 return generate<V>([&](int l) {
@@ -42,10 +43,13 @@ template <class V> class PivotedRoot {
                     return get(left(row(k), k), l);
                 });
             };
-            const V least = splat<V>(least_pivot<V>);
-            const V scale = best > least ? 1.0 / sqrt(pivotal([](Index k) { return k; })) : V{};
-            singular += best > least ? V{} : splat<V>(1);
-            for (Index i = 0; i < n; ++i) root(i, j) = scale * pivotal([i](Index) { return i; });
+            const V scale = best > 0.0 ? 1.0 / sqrt(pivotal([](Index k) { return k; })) : V{};
+            singular += best > 0.0 ? V{} : splat<V>(1);
+            for (Index i = 0; i < n; ++i) {
+                const V element = scale * pivotal([i](Index) { return i; });
+                const V most = max(left(i, i), V{}) + least_pivot<V> * abs(held(i, i));
+                root(i, j) = element * element <= 4.0 * most ? element : V{};
+            }
             multiply_add(left, left, root.column(j), root.column(j).t(), -1);
         }
     }

@@ -42,7 +42,7 @@ def test_the_papers_simulation_is_learned(train):
 
 
 def test_epochs_over_small_batches_are_plain_em(train, no_figures):
-    system, _ = train("--trainer.max_epochs=4", "--data.batch_size=2")
+    system, _ = train("--trainer.max_epochs=4", "--data.batch_size=2", "--model.patience=0")
     runs = [torch.tensor(run["features"]) for run in LinearSimulation().draw()["train"]]
     y, frozen = torch.nn.utils.rnn.pad_sequence(runs, batch_first=True), ["d", "m0", "P0"]
     fit = hs.fit_linear(hs.LinearGaussian(**GUESS), y, [40, 50, 60], iterations=4, frozen=frozen)

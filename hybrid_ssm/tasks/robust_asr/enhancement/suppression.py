@@ -22,7 +22,7 @@ _LEAST_GAIN = 10 ** (-22 / 20)
 
 
 class BandRatios(NamedTuple):
-    """``log_snr (T, bands)`` of the speech to the noise, at ``times (T,)`` and ``hertz (bands,)``."""
+    """``log_snr (T, bands)`` of speech to noise, at ``times (T,)`` and ``hertz (bands,)``."""
 
     log_snr: np.ndarray
     times: np.ndarray

@@ -81,7 +81,7 @@ def test_long_audio_in_pieces_follows_its_transcription(corpus, phones, tmp_path
     (tmp_path / "all.lab").write_text("\n".join(said))
     whole = phones.invert(audio, labels=tmp_path / "all.lab")
     monkeypatch.setattr(inverter, "_PIECE", 100)
-    monkeypatch.setattr(inverter, "_CONTEXT", 50)
+    monkeypatch.setattr(phones.trained, "overlap", 50)
     pieces = phones.invert(audio, labels=tmp_path / "all.lab")
     assert rmse(pieces.means, whole.means) < 0.02
 
