@@ -2,10 +2,15 @@
 system: hybrid
 datamodule: mocha
 model:
-  members: 2
+  members: 3
+  context: 4.0
+  augmentation:
+    crop: 4.0
 data:
-  held_out: 0.15 # error bars calibrated on a single text are off by up to 5 points
+  folds: 3 # each member leaves out another share of the texts, which calibrates the error bars
   batch_size: 4
+  degradation:
+    share: 0.4
   front_end:
     window: 0.04
     shift: 0.02
@@ -13,4 +18,5 @@ data:
     cepstra: 20
     deltas: 0
 trainer:
-  max_epochs: 50
+  max_epochs: 100
+  check_val_every_n_epoch: 5

@@ -141,9 +141,9 @@ class NonlinearGaussian:
             return replace(part, dtype=dtype)
 
         own = own_dtype(part.function)
-        if not own and part.dtype != frames.given_dtype:
+        for dtype in () if own else (part.dtype, torch.float32):
             with suppress(InputError):
-                return probed(part.dtype)
+                return probed(dtype)
         return probed(own or frames.given_dtype)
 
 

@@ -40,7 +40,8 @@ def test_a_bearing_through_pi_is_tracked_as_one_through_zero(function):
     expected, actual = function(ahead, y), function(behind, turned)
     close(actual.means, -expected.means, 1e-7)
     close(actual.log_likelihood, expected.log_likelihood, 1e-7)
-    assert (function(replace(behind, angles=()), turned).means + expected.means).abs().max() > 0.5
+    unwrapped = function(replace(behind, angles=()), turned)
+    assert (expected.log_likelihood - unwrapped.log_likelihood).max() > 5
 
 
 def network_model(h, **changes):
@@ -93,8 +94,9 @@ def test_a_function_may_change_its_arguments_in_place(function):
     assert torch.equal(rates, kept[0]) and torch.equal(m0, kept[1])
 
 
-def test_a_function_with_float32_constants_is_called_in_float32():
-    A, y = torch.randn(2, 2), torch.randn(2, 4, 2)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_function_with_float32_constants_is_called_in_float32(dtype):
+    A, y = torch.randn(2, 2), torch.randn(2, 4, 2, dtype=dtype)
     model = hs.NonlinearGaussian(lambda x: x @ A.T, eye(2), eye(2), eye(2), [0, 0], eye(2))
     cell = hs.nn.ExtendedKalmanCell(model)
     expected = hs.extended_filter(replace(model, f=A), y).means
