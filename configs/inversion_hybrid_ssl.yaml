@@ -1,11 +1,17 @@
-# The neural hybrid on cepstra and wav2vec2 features: the most accurate. Needs the extra "ssl".
+# The neural hybrid on cepstra and Whisper's encoder: the most accurate. Needs the extra "ssl".
 system: hybrid
 datamodule: mocha
 model:
-  members: 1
+  members: 3
+  context: 4.0
+  augmentation:
+    crop: 4.0
 data:
-  held_out: 0.15 # error bars calibrated on a single text are off by up to 5 points
+  folds: 3 # each member leaves out another share of the texts, which calibrates the error bars
   batch_size: 4
+  degradation:
+    share: 0.25
+    copies: 1
   front_end:
     window: 0.04
     shift: 0.02
@@ -13,7 +19,9 @@ data:
     cepstra: 20
     deltas: 0
   ssl:
-    model: facebook/wav2vec2-base-960h
-    layers: [2, 4]
+    model: openai/whisper-small
+    layers: [4, 6]
+    own_preprocessing: true
 trainer:
-  max_epochs: 35
+  max_epochs: 50
+  check_val_every_n_epoch: 5

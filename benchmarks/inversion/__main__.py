@@ -44,6 +44,8 @@ def measure(
 ) -> dict:
     """One run's scores, and its CPU seconds with whatever features were not yet cached."""
     settings = read_config(options.config) | {"system": RIVALS.get(method, "hybrid")}
+    if method == "blstm":  # the better of the widths tried on validation texts
+        arguments = ["--model.width=128", *arguments]
     run = Run("train", settings, [*arguments, f"--seed_everything={seed}"])
     data, start, conditions = run.datamodule, time.process_time(), {}
     with contextlib.redirect_stderr(io.StringIO()):

@@ -69,7 +69,7 @@ class HybridModel(InversionModel):
     def estimate(self, batch: Batch, **options: Any) -> tuple[Tensor, Tensor]:
         """The ensemble's estimate; or that of one alone, if the batch names a ``member``."""
         views = self.views(batch)
-        members = [batch["member"]] if "member" in batch else range(self.members)
+        members = batch["member"][:1] if "member" in batch else range(self.members)
         networks = [self.networks[m * len(views) + v] for m in members for v in range(len(views))]
         pairs = zip(networks, cycle(views))
         return self.combine([network(view, batch["lengths"]) for network, view in pairs])

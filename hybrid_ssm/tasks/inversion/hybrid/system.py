@@ -170,7 +170,7 @@ class Hybrid(Inverter, GradientSystem):
         if None in folds:
             return [batch]
         return [
-            select(batch, rows) | {"member": member}
+            select(batch, rows) | {"member": [member] * len(rows)}
             for member in range(self.trained.members)
             if (rows := [row for row, fold in enumerate(folds) if fold == member])
         ]

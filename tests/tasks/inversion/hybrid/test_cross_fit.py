@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 import torch
 from lightning import Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from hybrid_ssm.data.batches import collate
 from hybrid_ssm.data.ema import MochaDataModule
@@ -37,12 +39,23 @@ def test_a_member_learns_nothing_from_its_own_fold(fitted):
 def test_validation_scores_each_utterance_by_the_member_that_left_it_out(fitted):
     system, data = fitted
     errors = [
-        system.predict(collate([item]) | {"member": data.fold_of[item["name"]]})[0][0]
+        system.predict(collate([item]) | {"member": [data.fold_of[item["name"]]]})[0][0]
         - torch.tensor(item["positions"])
         for item in data.splits["val"]
     ]
     rmse = np.sqrt(np.mean(torch.cat(errors).numpy() ** 2, 0)).mean()
     assert system.scores["val/rmse"] == pytest.approx(rmse, rel=1e-5)
+
+
+@pytest.mark.parametrize("members", [1, 3, 4])
+def test_any_size_of_ensemble_trains_and_draws_its_figures(members, corpus, tmp_path):
+    system = Hybrid(width=8, dilations=(1,), chains=4, modes=2, members=members)
+    trainer = Trainer(
+        max_epochs=1, accelerator="cpu", **QUIET | {"logger": TensorBoardLogger(tmp_path)}
+    )
+    trainer.fit(system, MochaDataModule(corpus, test="*0", folds=3))
+    events = EventAccumulator(trainer.logger.log_dir).Reload()
+    assert "val/trajectories" in events.Tags()["images"]
 
 
 def test_named_validation_utterances_are_never_trained_on(corpus):
