@@ -22,6 +22,7 @@ from hybrid_ssm.training.system import System
 from tests.tiny._hybrid import SMALL, write_speech_model
 
 LAST = "checkpoints/last.ckpt"
+PLAIN_SPLIT = "--data.folds=0", "--data.held_out=0.15"  # the one that `held_out` draws again
 
 
 def train(config, corpus, out, *arguments):
@@ -32,7 +33,7 @@ def train(config, corpus, out, *arguments):
 @pytest.fixture(scope="module")
 def run(corpus, tmp_path_factory):
     out = tmp_path_factory.mktemp("hybrid")
-    quick = ["--model.width=32", "--model.members=1", "--data.batch_size=1"]
+    quick = ["--model.width=32", "--model.members=1", "--data.batch_size=1", *PLAIN_SPLIT]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Hybrid, "figures", lambda *_: {})
         train("inversion_hybrid", corpus, out, *quick, "--trainer.max_epochs=10")
@@ -169,7 +170,7 @@ def test_self_supervised_features_from_a_folder(command, corpus, tmp_path, monke
     monkeypatch.chdir(tmp_path)
     write_speech_model(tmp_path / "model")
     ssl = ["--data.ssl.model=model", "--data.ssl.layers=[1,2]", "--trainer.max_epochs=1"]
-    system = train("inversion_hybrid_ssl", corpus, tmp_path / "run", *SMALL, *ssl)
+    system = train("inversion_hybrid_ssl", corpus, tmp_path / "run", *SMALL, *ssl, *PLAIN_SPLIT)
     refusal = command("train", "--config=inversion_jmls", "--data.root", corpus, *ssl, fails=True)
     assert "takes no self-supervised features" in refusal.err
 
