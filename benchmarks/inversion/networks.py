@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import gelu, pad
-from torch.nn.utils.rnn import pad_sequence
 
 from hybrid_ssm.inference.padding import valid_frames
 from hybrid_ssm.tasks.inversion.hybrid.encoder import Dropout, SlowContext, keep_all
@@ -53,13 +52,17 @@ class Recurrent(nn.Module):
         return [self.entry.weight, *(p for p in self.layers.parameters() if p.ndim == 2)]
 
     def forward(self, features: Tensor, lengths: Tensor, dropout: Dropout = keep_all) -> Moments:
-        if not torch.is_grad_enabled() and len(features) > 1:  # keep the padding out of the scores
+        T = features.shape[1]
+        if not torch.is_grad_enabled() and lengths.min() < T:  # keep the padding out of the scores
             alone = [self(x[None, :n], n[None]) for x, n in zip(features, lengths, strict=True)]
-            means, variances = ([part[0] for part in each] for each in zip(*alone, strict=True))
-            return pad_sequence(means, True), pad_sequence(variances, True, 1.0)
+            means, variances = (
+                torch.cat([pad(part, (0, 0, 0, T - part.shape[1]), value=1.0) for part in each])
+                for each in zip(*alone, strict=True)
+            )
+            return means, variances
         hidden = gelu(self.entry(features))
         if self.slow:
-            hidden = self.slow(hidden, valid_frames(lengths, features.shape[1]))
+            hidden = self.slow(hidden, valid_frames(lengths, T))
         for layer in self.layers:
             hidden = layer(dropout(hidden))[0]
         means, log_variances = self.exit(dropout(hidden)).chunk(2, -1)
