@@ -30,13 +30,14 @@ from hybrid_ssm.training.jobs.folder import CHECKPOINT
 from hybrid_ssm.training.run import Run
 
 Scores = dict[str, float]
+DEFAULT = Cleaning(**read_config("enhancement")["model"]["cleaning"])
 
 
 class Variant(NamedTuple):
     """A row: the enhancer's order, how it is run, on what, and the paper's average on set A."""
 
     order: int | None
-    cleaning: Cleaning = Cleaning()
+    cleaning: Cleaning = DEFAULT
     parts: tuple[str, ...] = ("val", "test")  # how their names start
     published: str = ""
 
@@ -45,18 +46,20 @@ PAPER = Cleaning("steady", smooth=False, weights="innovations", noise="pauses")
 VARIANTS = {
     "no enhancement": Variant(None),
     "default": Variant(1),
-    "default without the channel": Variant(1, Cleaning(channel=False), ("val", "testc")),
+    "default without the channel": Variant(1, replace(DEFAULT, channel=False), ("val", "testc")),
     "order 0": Variant(0, PAPER, published="87.20"),
     "order 1": Variant(1, PAPER, published="88.55"),
     "order 2": Variant(2, PAPER, ("test",)),
     "order 4": Variant(4, PAPER, ("test",)),
     "order 1, unscented": Variant(1, replace(PAPER, method="unscented"), ("testa",), "88.04"),
-    "default at order 0": Variant(0, parts=("val",)),
-    "default without noise EM": Variant(1, Cleaning(noise="pauses"), ("val",)),
-    "default without smoothing": Variant(1, Cleaning(smooth=False), ("val",)),
-    "default with the paper's weights": Variant(1, Cleaning(weights="innovations"), ("val",)),
-    "default without steady gains": Variant(1, Cleaning("kalman"), ("val",)),
-    "default, linearised again": Variant(1, Cleaning("iterated"), ("val",)),
+    "default at order 0": Variant(0),
+    "default without noise EM": Variant(1, replace(DEFAULT, noise="pauses"), ("val",)),
+    "default without smoothing": Variant(1, replace(DEFAULT, smooth=False), ("val",)),
+    "default with the paper's weights": Variant(
+        1, replace(DEFAULT, weights="innovations"), ("val",)
+    ),
+    "default without steady gains": Variant(1, replace(DEFAULT, method="kalman"), ("val",)),
+    "default, linearised again": Variant(1, replace(DEFAULT, method="iterated"), ("val",)),
 }
 COMPLEX = ["--model.gaussians=20", "--model.silence_gaussians=36", "--trainer.max_epochs=24"]
 

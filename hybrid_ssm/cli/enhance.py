@@ -46,10 +46,9 @@ def main(arguments: list[str]) -> None:
                 target, samples, round(rate), "FLOAT" if abs(samples).max() > 1 else "PCM_16"
             )
             if picture:
-                noisy, enhanced = model.features(audio), model.features((samples, rate))
+                enhanced = model.features((samples, rate))
         else:
-            noisy = model.features(audio)
-            enhanced = model.enhance(noisy)
+            enhanced = model.enhance(audio)
         if options.format == "htk":
             write_htk(target, enhanced, PERIOD, KIND)
         elif options.format == "npy":
@@ -58,7 +57,8 @@ def main(arguments: list[str]) -> None:
         if picture:
             from hybrid_ssm.evaluation.plots import save_figure
 
-            save_figure(model.draw({"noisy": noisy, "enhanced": enhanced}, audio.name), picture)
+            panels = {"noisy": model.features(audio), "enhanced": enhanced}
+            save_figure(model.draw(panels, audio.name), picture)
 
     for_each_file(options.audio, work)
     print(f"Wrote {len(outputs.names)} .{options.format} file(s) to {options.out}")

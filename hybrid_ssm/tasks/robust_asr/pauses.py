@@ -8,6 +8,7 @@ from scipy import ndimage
 SPAN = 15  # frames in a pause
 _MARGIN = 5.0  # how far, in log energy, noise may rise above its quietest: 22 dB
 _QUIET, _AROUND = 0.15, 5  # the share of frames that are taken for noise, and over how many
+_LASTING, _EXCESS = 20, 0.2  # frames in a true pause, and the log power by which none is missed
 
 
 def segments(energy: np.ndarray, most: int) -> list[slice]:
@@ -37,6 +38,16 @@ def quietest_frames(energy: np.ndarray) -> np.ndarray:
     # By the level around it, so that a frame is not chosen for a dip of its own.
     levels = ndimage.uniform_filter1d(energy, _AROUND)
     return levels <= np.quantile(levels, _QUIET)
+
+
+def pause_doubt(levels: np.ndarray, chosen: np.ndarray) -> float:
+    """The doubt, 0 to 1, that the ``chosen`` frames of the log powers ``levels (T,)`` are noise.
+
+    A true pause lasts. If even the quietest 200 ms are louder than those frames, these are the gaps
+    and weak sounds of unbroken speech.
+    """
+    excess = ndimage.uniform_filter1d(levels, _LASTING).min() - levels[chosen].mean()
+    return float(np.clip(excess / _EXCESS, 0, 1))
 
 
 def _levels(energy: np.ndarray) -> np.ndarray:

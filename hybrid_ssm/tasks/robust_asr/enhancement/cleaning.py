@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, get_args
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid_ssm.features.etsi import BANDS
 from hybrid_ssm.inference.gaussian import Gaussian
 from hybrid_ssm.inference.markov.hmm import forward_backward
 from hybrid_ssm.settings import require
@@ -14,16 +16,19 @@ from hybrid_ssm.tasks.robust_asr.enhancement.environment import (
     NoisySpeech,
     first_channel,
     first_noise,
+    narrowed,
 )
 from hybrid_ssm.tasks.robust_asr.enhancement.filter_bank import Method, filter_bank
 from hybrid_ssm.tasks.robust_asr.enhancement.log_add import LogAddObservation
 from hybrid_ssm.tasks.robust_asr.enhancement.speech_prior import SpeechPrior
+from hybrid_ssm.tasks.robust_asr.pauses import pause_doubt
 
 # Frames overlap and noise persists, so a frame tells the chain far less than its density claims.
 _ACOUSTIC_SCALE = 0.2
 _FOCUS = 0.02  # the weight below which a filter is not worth linearising again
 _STIFFNESS, _ANCHOR = 0.005, 0.5  # the weights of the first guesses, for each frame
 _MEMORY = 0.5  # the share of the channel's statistics that one segment hands to the next
+_DEEPEST = 3.0  # the most log power that a band loses where the noise is in doubt: 13 dB
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,8 @@ class Cleaning:
         passes: iterations of EM for the noise and the channel.
         bounded: keep the channel to what a microphone or a line can do, so that it does not absorb
             what is new in a voice.
+        fall_back: where no pause shows the noise alone, take it to be steady, stay nearer to the
+            input, and warn.
     """
 
     method: Method = "steady"
@@ -51,6 +58,7 @@ class Cleaning:
     channel: bool = True
     passes: int = 3
     bounded: bool = False
+    fall_back: bool = False
 
     def __post_init__(self) -> None:
         choices = {"method": get_args(Method), "weights": ("innovations", "chain")}
@@ -60,10 +68,14 @@ class Cleaning:
 
 
 class Estimate(NamedTuple):
-    """The clean ``speech (T, n)``, and its ``log_snr (T, bands)`` against the noise."""
+    """The clean ``speech (T, n)``, and its ``log_snr (T, bands)`` against the noise.
+
+    ``doubt``, from 0 to 1, is how far it fell back toward the input.
+    """
 
     speech: Tensor
     log_snr: Tensor
+    doubt: float
 
 
 class Cleaner:
@@ -79,10 +91,14 @@ class Cleaner:
         self.components = prior.components()
         self.channel = self.start = first_channel(observation, gain if how.channel else 0.0)
 
-    def __call__(self, y: Tensor, pauses: Tensor) -> Estimate:
-        """The clean frames of ``y (T, n)``, given some frames ``pauses (N, n)`` of its noise."""
-        how = self.how
-        noisy = self._adapt(y, first_noise(self.observation, pauses))
+    def __call__(self, y: Tensor, pauses: np.ndarray) -> Estimate:
+        """The clean frames of ``y (T, n)``, whose ``pauses (T,)`` are taken for noise alone."""
+        how, to_bands = self.how, self.observation.to_bands.T
+        guess, doubt = first_noise(self.observation, y[pauses]), 0.0
+        if how.fall_back:
+            doubt = pause_doubt((y @ to_bands)[:, :BANDS].mean(1).numpy(force=True), pauses)
+            guess = narrowed(guess, self.observation, doubt)
+        noisy = self._adapt(y, guess)
         probs = None
         if how.weights == "chain":
             evidence = _ACOUSTIC_SCALE * noisy.log_densities(y)[None]
@@ -94,16 +110,18 @@ class Cleaner:
         means, log_densities = filter_bank(*bank, how.method, how.smooth, focus)
         probs = self._probs(log_densities) if probs is None else probs
         speech = (means * probs[:, None]).sum(2)
-        return Estimate(speech, (speech - noise.mean) @ self.observation.to_bands.T)
+        lift = doubt * ((y - noisy.channel - speech) @ to_bands - _DEEPEST).clamp(min=0)
+        log_snr = (speech - noise.mean) @ to_bands + lift
+        return Estimate(speech + lift @ self.observation.from_bands.T, log_snr, doubt)
 
     def _adapt(self, y: Tensor, guess: Gaussian) -> NoisySpeech:
         how, speech = self.how, Gaussian(self.components.mean, self.components.cov)
-        doubt = self.channel
+        belief = self.channel
         if how.bounded:
-            doubt = doubt._replace(
-                precision=doubt.precision + len(y) * _STIFFNESS * self.start.precision
+            belief = belief._replace(
+                precision=belief.precision + len(y) * _STIFFNESS * self.start.precision
             )
-        priors = None if how.noise == "pauses" else guess, doubt if how.channel else None
+        priors = None if how.noise == "pauses" else guess, belief if how.channel else None
         anchor = _ANCHOR * len(y) if how.noise == "quietest" else 0.0
         noisy = NoisySpeech(self.observation, speech, guess, self.channel.mean)
         for _ in range(how.passes if any(priors) else 0):

@@ -20,6 +20,7 @@ from hybrid_ssm.tasks.robust_asr.enhancement.log_add import LogAddObservation
 
 _PRIOR_FRAMES = 20  # the weight of the first guess at the noise's covariance
 _UNSEEN = 0.6  # the variance, in log power, of changes in the noise that a pause does not show
+_NARROWEST, _WIDEST = 1.5, 20.0  # a noise's variance over a steady one's: in doubt, and in none
 _BAND_STD, _LEVEL_STD = 0.3, 1.5  # of the channel's log power: in each band, and in all together
 
 
@@ -36,10 +37,27 @@ def first_noise(observation: LogAddObservation, pauses: Tensor) -> Gaussian:
     scatter = (pauses - mean).T @ (pauses - mean)
     diagonal = scatter.diagonal().diag() / len(pauses)
     seen = (scatter + _PRIOR_FRAMES * diagonal) / (len(pauses) + _PRIOR_FRAMES)
-    # Half of a change is common to all bands, and half to neighbours. Narrow bands vary more.
-    bands = torch.arange(C.shape[1]).to(C)
-    unseen = (1 + (-(bands[:, None] - bands).abs() / 4).exp()) / 2 + observation.phase.diag() / 4
+    unseen = _neighbours(C) + observation.phase.diag() / 4  # narrow bands vary more
     return Gaussian(mean, seen + _UNSEEN * C @ unseen @ C.T)
+
+
+def narrowed(noise: Gaussian, observation: LogAddObservation, doubt: float) -> Gaussian:
+    """The ``noise``, varying no more than a steady one does, as far as there is ``doubt`` of it.
+
+    Frames with speech in them give a covariance wide enough to explain any speech as noise.
+    """
+    C = observation.from_bands
+    steady = _UNSEEN * _neighbours(C) + 0.4 * observation.phase.diag()
+    root = torch.linalg.cholesky(C @ steady @ C.T)
+    ratios, axes = torch.linalg.eigh(root.inverse() @ noise.cov @ root.inverse().T)
+    most, axes = _NARROWEST**doubt * _WIDEST ** (1 - doubt), root @ axes
+    return Gaussian(noise.mean, symmetrize((axes * ratios.clamp(max=most)) @ axes.T))
+
+
+def _neighbours(C: Tensor) -> Tensor:
+    """The correlation of changes in the bands: half is common to all, and half to neighbours."""
+    bands = torch.arange(C.shape[1]).to(C)
+    return (1 + (-(bands[:, None] - bands).abs() / 4).exp()) / 2
 
 
 def first_channel(observation: LogAddObservation, gain: float = 0.0) -> Channel:

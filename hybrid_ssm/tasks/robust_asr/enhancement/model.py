@@ -11,6 +11,7 @@ from tqdm import tqdm
 from hybrid_ssm.data.aurora2.description import Aurora2Description
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.features.etsi import BANDS, C0, LOG_ENERGY, PERIOD, SIZE, audible, holds_features
+from hybrid_ssm.files import warn_of
 from hybrid_ssm.formats.audio.raw import RAW, RAW_RATES, read_any_audio
 from hybrid_ssm.formats.audio.reader import Audio, read_original
 from hybrid_ssm.tasks.robust_asr.enhancement.cleaning import Cleaner, Cleaning
@@ -55,17 +56,17 @@ class EnhancerModel(CepstralModel):
 
         Digital silence becomes the quietest sound of the model, and tells nothing of the noise.
         """
-        return self._estimate(self.features(speech))[0]
+        return self._estimate(self.features(speech), _named(speech))[0]
 
     def enhance_audio(self, audio: Audio) -> tuple[np.ndarray, float]:
         """The samples ``(N,)`` of a file or of ``(samples, sample_rate)`` with less noise.
 
         They keep the input's length, timing, level and rate, which comes second.
         """
-        with naming("audio" if isinstance(audio, tuple) else audio):
+        with naming(_named(audio)):
             samples, rate = self._samples(audio)
             features = self.front_end.read((samples, rate))
-        log_snr = self._estimate(features)[1][:, :BANDS]
+        log_snr = self._estimate(features, _named(audio))[1][:, :BANDS]
         times = PERIOD * (np.arange(len(features)) + 1.25)
         return suppress(samples, rate, BandRatios(log_snr, times, self.front_end.centres())), rate
 
@@ -87,7 +88,7 @@ class EnhancerModel(CepstralModel):
         return read_original(audio, self.audio_channel)
 
     @torch.no_grad()
-    def _estimate(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _estimate(self, features: np.ndarray, source: object) -> tuple[np.ndarray, np.ndarray]:
         """The clean features ``(T, 14)``, and their log SNR ``(T, 24)`` in each band."""
         means = self.prior.components().mean
         speech = np.tile(means[means[:, LOG_ENERGY].argmin()].numpy(force=True), (len(features), 1))
@@ -97,7 +98,7 @@ class EnhancerModel(CepstralModel):
             return speech, log_snr
         energy = features[heard, LOG_ENERGY]
         cleaner = Cleaner(self.prior, self.observation, self.cleaning, self._gain(energy, means))
-        runs = segments(energy, _SEGMENT)
+        runs, doubted = segments(energy, _SEGMENT), 0.0
         for run in tqdm(
             runs, leave=False, unit="segment", disable=None if len(runs) > 20 else True
         ):
@@ -107,7 +108,11 @@ class EnhancerModel(CepstralModel):
                 pauses = quietest_frames(features[frames, C0])
             else:
                 pauses = noise_frames(energy[run])
-            speech[frames], log_snr[frames] = (x.numpy(force=True) for x in cleaner(y, y[pauses]))
+            estimate = cleaner(y, pauses)
+            speech[frames], log_snr[frames] = (x.numpy(force=True) for x in estimate[:2])
+            doubted += estimate.doubt * len(frames)
+        if source and doubted > len(heard) / 2:
+            warn_of(source, "no pause shows the noise alone, so less of it is removed")
         return speech, log_snr
 
     def _gain(self, energy: np.ndarray, means: Tensor) -> float:
@@ -116,3 +121,10 @@ class EnhancerModel(CepstralModel):
         usual = levels[(self.prior.weights[order].cumsum(0) < _LOUD).sum()]
         quiet, loud = np.quantile(energy, [0.1, _LOUD])
         return float(loud + np.log1p(-min(np.exp(quiet - loud), 0.9)) - usual)
+
+
+def _named(speech: Speech) -> object:
+    """What messages call the input. Bare features, which scoring passes in bulk, get no name."""
+    if isinstance(speech, str | Path):
+        return speech
+    return "audio" if isinstance(speech, tuple) else None

@@ -14,11 +14,10 @@ from hybrid_ssm.pieces import pieces
 
 _HOP, _OVERLAP = 0.008, 4  # seconds between frames, and hops in a window
 _PIECE, _CONTEXT = 500, 125  # frames that share a spectrum of the noise, and more on each side
-_MEMORY = 0.95  # of the decision-directed ratio
-_MODEL = 0.5  # the model's weight in the prior SNR
-_BOOST = 1.0
+_MEMORY = 0.93  # of the decision-directed ratio
+_MODEL = 0.3  # the model's weight in the prior SNR
 _LEAST_SNR = 10 ** (-25 / 10)
-_LEAST_GAIN = 10 ** (-22 / 20)
+_LEAST_GAIN = 10 ** (-20 / 20)
 
 
 class BandRatios(NamedTuple):
@@ -40,8 +39,8 @@ def suppress(samples: np.ndarray, rate: float, ratios: BandRatios) -> np.ndarray
         part = np.pad(part, (0, max(0, len(window) - len(part))))
         spectra = transform.stft(part).T
         times = transform.t(len(part)) + piece.padded.start / rate
-        log_snr = _interpolate(ratios.log_snr, ratios.times, times)
-        log_snr = _interpolate(log_snr.T, ratios.hertz, transform.f).T
+        log_snr = interpolate(ratios.log_snr, ratios.times, times)
+        log_snr = interpolate(log_snr.T, ratios.hertz, transform.f).T
         gain = gains(abs(spectra) ** 2, log_snr)
         result[piece.own] = transform.istft((gain * spectra).T, k1=len(part))[piece.kept]
     return result
@@ -53,7 +52,7 @@ def gains(power: np.ndarray, log_snr: np.ndarray) -> np.ndarray:
     noise = ndimage.uniform_filter1d((weights * power).sum(0) / weights.sum(0), 3) + 1e-30
     posterior = power / noise + 1e-10
     directed = np.sqrt(_directed(posterior) * _directed(posterior[::-1])[::-1])
-    prior = _BOOST * np.exp(_MODEL * log_snr) * directed ** (1 - _MODEL)
+    prior = np.exp(_MODEL * log_snr) * directed ** (1 - _MODEL)
     return log_spectral_gain(np.maximum(prior, _LEAST_SNR), posterior).clip(_LEAST_GAIN, 1)
 
 
@@ -78,7 +77,7 @@ def _directed(posterior: np.ndarray) -> np.ndarray:
     return prior
 
 
-def _interpolate(values: np.ndarray, known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+def interpolate(values: np.ndarray, known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """The rows of ``values``, which are at ``known``, at ``wanted``. The ends are held."""
     place = np.interp(wanted, known, np.arange(len(known)))
     below = place.astype(int)

@@ -1,5 +1,6 @@
 """Model-based enhancement of noisy cepstra by a bank of Kalman or unscented filters."""
 
+import zlib
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from hybrid_ssm.tasks.robust_asr.cepstral import CepstralSystem, condition_of, u
 from hybrid_ssm.tasks.robust_asr.conditions import FeatureError
 from hybrid_ssm.tasks.robust_asr.enhancement.cleaning import Cleaning
 from hybrid_ssm.tasks.robust_asr.enhancement.model import EnhancerModel
+from hybrid_ssm.tasks.robust_asr.enhancement.voices import perturb
 from hybrid_ssm.training.em import EMSystem, Statistics
 from hybrid_ssm.training.model import FromModel
 from hybrid_ssm.training.system import Batch
@@ -32,6 +34,7 @@ class Enhancer(CepstralSystem, EMSystem):
         prior_frames: each covariance is shrunk toward the average with this many frames' weight.
         floor: the least eigenvalue of a covariance, as a share of the data's variance.
         cleaning: how the filters are run.
+        voices: altered copies of each recording to learn from too, as if of other talkers.
     """
 
     name = "enhancer"
@@ -49,12 +52,15 @@ class Enhancer(CepstralSystem, EMSystem):
         prior_frames: float = 20.0,
         floor: float = 1e-4,
         cleaning: Cleaning = _BEST,
+        voices: int = 0,
     ) -> None:
         super().__init__()
         require(1 <= components <= 4096, "components", "1 to 4096", components)
         require(0 <= order <= 8, "order", "0 to 8", order)
         require(prior_frames >= 0, "prior_frames", "0 or more", prior_frames)
         require(floor > 0, "floor", "a share above 0", floor)
+        require(0 <= voices <= 100, "voices", "0 to 100", voices)
+        self.voices = voices
 
     @property
     def cleaning(self) -> Cleaning:
@@ -99,4 +105,13 @@ class Enhancer(CepstralSystem, EMSystem):
         return {"spectra": self.draw(panels, batch["name"][0])}
 
     def _audible(self, batch: Batch) -> list[Tensor]:
-        return [torch.from_numpy(x[audible(x)]).to(self.device) for x in utterances(batch)]
+        """Each recording's frames ``(T, n)``, and its copies, which are the same in every epoch."""
+        sequences = []
+        for name, features in zip(batch["name"], utterances(batch), strict=True):
+            x = torch.from_numpy(features[audible(features)]).to(self.device)
+            rng = np.random.default_rng(zlib.crc32(name.encode(errors="replace")))
+            sequences += [
+                x,
+                *(perturb(x, self.trained.observation, rng) for _ in range(self.voices)),
+            ]
+        return sequences

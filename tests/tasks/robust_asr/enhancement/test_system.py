@@ -3,12 +3,14 @@
 import json
 import runpy
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile
 import soxr
+from scipy import signal
 
 import hybrid_ssm as hs
 from hybrid_ssm.cli.main import main
@@ -68,6 +70,21 @@ def test_removes_most_of_the_noise(enhancer, cleaning):
 
 def test_leaves_clean_speech_nearly_alone(enhancer):
     assert distance(enhancer.enhance((CLEAN, 8000))) < 2
+
+
+def test_unbroken_sound_of_a_new_kind_is_kept_and_named(enhancer, tmp_path):
+    t = np.arange(16000) / 8000
+    buzz = signal.sawtooth(2 * np.pi * (150 * t + 40 * t**2)) * (1.1 + np.sin(2 * np.pi * 6 * t))
+    soundfile.write(tmp_path / "buzz.wav", buzz / 20 + hiss()[:16000] / hiss().std() / 1000, 8000)
+    heard = STANDARD.read(tmp_path / "buzz.wav")
+
+    def change():
+        return STANDARD.decibels(enhancer.enhance(tmp_path / "buzz.wav") - heard).std(0).mean()
+
+    with pytest.warns(UserWarning, match="buzz.wav: no pause"):
+        careful = change()
+    enhancer.cleaning = replace(enhancer.cleaning, fall_back=False)
+    assert careful < change() * 0.7
 
 
 def test_the_recording_level_does_not_matter(enhancer):
