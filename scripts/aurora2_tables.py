@@ -98,7 +98,10 @@ def main(arguments: list[str]) -> None:
             enhancer = None
             if order is not None:
                 settings = [*data, "--data.training=clean", f"--model.order={order}"]
-                enhancer = trained("enhancement", options.out / f"order_{order}", settings)
+                folder = options.out / f"order_{order}"
+                if cleaning.noise == "pauses" and cleaning.weights == "innovations":  # the paper's
+                    settings, folder = [*settings, "--model.voices=0"], folder.with_suffix(".paper")
+                enhancer = trained("enhancement", folder, settings)
                 enhancer.cleaning = cleaning
             write_text(path, json.dumps(score(recognizer, enhancer, items, name), indent=2))
         if items:

@@ -11,12 +11,13 @@ from hybrid_ssm.features.etsi import BANDS
 from hybrid_ssm.inference.gaussian import Gaussian
 from hybrid_ssm.inference.markov.hmm import forward_backward
 from hybrid_ssm.settings import require
+from hybrid_ssm.tasks.robust_asr.enhancement import caution
 from hybrid_ssm.tasks.robust_asr.enhancement.environment import (
     Channel,
     NoisySpeech,
     first_channel,
     first_noise,
-    narrowed,
+    long_term_channel,
 )
 from hybrid_ssm.tasks.robust_asr.enhancement.filter_bank import Method, filter_bank
 from hybrid_ssm.tasks.robust_asr.enhancement.log_add import LogAddObservation
@@ -25,8 +26,10 @@ from hybrid_ssm.tasks.robust_asr.pauses import pause_doubt
 
 # Frames overlap and noise persists, so a frame tells the chain far less than its density claims.
 _ACOUSTIC_SCALE = 0.2
+_STRANGE_SCALE = 0.15  # more for an unknown voice, whose sounds follow the chain less
+_LONG_TERM = 0.6  # the share of the long-term spectrum's departure that is put down to the channel
 _FOCUS = 0.02  # the weight below which a filter is not worth linearising again
-_STIFFNESS, _ANCHOR = 0.005, 0.5  # the weights of the first guesses, for each frame
+_STIFFNESS, _ANCHOR = 0.001, 0.5  # the weights of the first guesses, for each frame
 _MEMORY = 0.5  # the share of the channel's statistics that one segment hands to the next
 _DEEPEST = 3.0  # the most log power that a band loses where the noise is in doubt: 13 dB
 
@@ -47,8 +50,8 @@ class Cleaning:
         passes: iterations of EM for the noise and the channel.
         bounded: keep the channel to what a microphone or a line can do, so that it does not absorb
             what is new in a voice.
-        fall_back: where no pause shows the noise alone, take it to be steady, stay nearer to the
-            input, and warn.
+        fall_back: where no pause shows the noise alone, or the model does not fit the voice, take
+            the noise to be steady, remove less, and warn.
     """
 
     method: Method = "steady"
@@ -70,12 +73,14 @@ class Cleaning:
 class Estimate(NamedTuple):
     """The clean ``speech (T, n)``, and its ``log_snr (T, bands)`` against the noise.
 
-    ``doubt``, from 0 to 1, is how far it fell back toward the input.
+    The doubts, from 0 to 1, say how far it fell back: because the speech is ``unbroken``, without a
+    pause, or because its voice is ``strange`` to the model.
     """
 
     speech: Tensor
     log_snr: Tensor
-    doubt: float
+    unbroken: float
+    strange: float
 
 
 class Cleaner:
@@ -89,19 +94,21 @@ class Cleaner:
     ) -> None:
         self.prior, self.observation, self.how = prior, observation, how
         self.components = prior.components()
+        self.speech = Gaussian(self.components.mean, self.components.cov)
         self.channel = self.start = first_channel(observation, gain if how.channel else 0.0)
 
     def __call__(self, y: Tensor, pauses: np.ndarray) -> Estimate:
         """The clean frames of ``y (T, n)``, whose ``pauses (T,)`` are taken for noise alone."""
         how, to_bands = self.how, self.observation.to_bands.T
-        guess, doubt = first_noise(self.observation, y[pauses]), 0.0
-        if how.fall_back:
-            doubt = pause_doubt((y @ to_bands)[:, :BANDS].mean(1).numpy(force=True), pauses)
-            guess = narrowed(guess, self.observation, doubt)
-        noisy = self._adapt(y, guess)
+        guess = first_noise(self.observation, y[pauses])
+        unbroken, strange = self._doubts(y, pauses, guess) if how.fall_back else (0.0, 0.0)
+        noisy, channel = self._adapt(y, guess, max(unbroken, strange))
+        if how.channel:
+            precision = self.start.precision.lerp(channel.precision, _MEMORY)
+            self.channel = Channel(channel.mean, precision)
         probs = None
         if how.weights == "chain":
-            evidence = _ACOUSTIC_SCALE * noisy.log_densities(y)[None]
+            evidence = (_ACOUSTIC_SCALE + _STRANGE_SCALE * strange) * noisy.log_densities(y)[None]
             probs = forward_backward(evidence, self.prior.transition, self.prior.weights).probs[0]
         # The channel shifts speech and noise alike if it is first taken from the noise.
         noise = Gaussian(noisy.noise.mean - noisy.channel, noisy.noise.cov)
@@ -110,28 +117,37 @@ class Cleaner:
         means, log_densities = filter_bank(*bank, how.method, how.smooth, focus)
         probs = self._probs(log_densities) if probs is None else probs
         speech = (means * probs[:, None]).sum(2)
-        lift = doubt * ((y - noisy.channel - speech) @ to_bands - _DEEPEST).clamp(min=0)
+        lift = unbroken * ((y - noisy.channel - speech) @ to_bands - _DEEPEST).clamp(min=0)
         log_snr = (speech - noise.mean) @ to_bands + lift
-        return Estimate(speech + lift @ self.observation.from_bands.T, log_snr, doubt)
+        return Estimate(speech + lift @ self.observation.from_bands.T, log_snr, unbroken, strange)
 
-    def _adapt(self, y: Tensor, guess: Gaussian) -> NoisySpeech:
-        how, speech = self.how, Gaussian(self.components.mean, self.components.cov)
-        belief = self.channel
+    def _doubts(self, y: Tensor, pauses: np.ndarray, guess: Gaussian) -> tuple[float, float]:
+        """That the ``pauses`` are true ones, and that the model knows the voice."""
+        observation, weights = self.observation, self.prior.weights
+        if self.how.channel and self.channel is self.start:  # EM would not find a narrow band
+            mean = long_term_channel(observation, self.speech, weights, y, y[pauses])
+            self.channel = self.start._replace(mean=self.start.mean.lerp(mean, _LONG_TERM))
+        levels = (y @ observation.to_bands.T)[:, :BANDS].mean(1).numpy(force=True)
+        careful = self._adapt(y, guess, 1.0)[0]
+        return pause_doubt(levels, pauses), caution.misfit(careful, weights, observation, y)
+
+    def _adapt(self, y: Tensor, guess: Gaussian, doubt: float) -> tuple[NoisySpeech, Channel]:
+        """EM for the noise and the channel."""
+        how, channel = self.how, self.channel
+        if how.fall_back:
+            guess = caution.first_guess(guess, self.observation, doubt)
         if how.bounded:
-            belief = belief._replace(
-                precision=belief.precision + len(y) * _STIFFNESS * self.start.precision
-            )
-        priors = None if how.noise == "pauses" else guess, belief if how.channel else None
+            stiff = channel.precision + len(y) * _STIFFNESS * self.start.precision
+            channel = channel._replace(precision=stiff)
+        priors = None if how.noise == "pauses" else guess, channel if how.channel else None
         anchor = _ANCHOR * len(y) if how.noise == "quietest" else 0.0
-        noisy = NoisySpeech(self.observation, speech, guess, self.channel.mean)
+        noisy = NoisySpeech(self.observation, self.speech, guess, channel.mean)
         for _ in range(how.passes if any(priors) else 0):
             noise, channel = noisy.maximise(y, self._probs(noisy.log_densities(y)), *priors, anchor)
-            noisy = NoisySpeech(self.observation, speech, noise, channel.mean)
-        if how.channel:
-            self.channel = Channel(
-                channel.mean, self.start.precision.lerp(channel.precision, _MEMORY)
-            )
-        return noisy
+            if how.fall_back:
+                noise = caution.restrained(noise, guess, doubt)
+            noisy = NoisySpeech(self.observation, self.speech, noise, channel.mean)
+        return noisy, channel
 
     def _probs(self, log_densities: Tensor) -> Tensor:
         """Each frame's probabilities ``(T, K)`` of the components, by that frame alone."""

@@ -20,7 +20,6 @@ from hybrid_ssm.tasks.robust_asr.enhancement.log_add import LogAddObservation
 
 _PRIOR_FRAMES = 20  # the weight of the first guess at the noise's covariance
 _UNSEEN = 0.6  # the variance, in log power, of changes in the noise that a pause does not show
-_NARROWEST, _WIDEST = 1.5, 20.0  # a noise's variance over a steady one's: in doubt, and in none
 _BAND_STD, _LEVEL_STD = 0.3, 1.5  # of the channel's log power: in each band, and in all together
 
 
@@ -41,17 +40,10 @@ def first_noise(observation: LogAddObservation, pauses: Tensor) -> Gaussian:
     return Gaussian(mean, seen + _UNSEEN * C @ unseen @ C.T)
 
 
-def narrowed(noise: Gaussian, observation: LogAddObservation, doubt: float) -> Gaussian:
-    """The ``noise``, varying no more than a steady one does, as far as there is ``doubt`` of it.
-
-    Frames with speech in them give a covariance wide enough to explain any speech as noise.
-    """
+def steady_noise(observation: LogAddObservation) -> Tensor:
+    """The covariance ``(n, n)`` of the frames of a noise without bursts."""
     C = observation.from_bands
-    steady = _UNSEEN * _neighbours(C) + 0.4 * observation.phase.diag()
-    root = torch.linalg.cholesky(C @ steady @ C.T)
-    ratios, axes = torch.linalg.eigh(root.inverse() @ noise.cov @ root.inverse().T)
-    most, axes = _NARROWEST**doubt * _WIDEST ** (1 - doubt), root @ axes
-    return Gaussian(noise.mean, symmetrize((axes * ratios.clamp(max=most)) @ axes.T))
+    return C @ (_UNSEEN * _neighbours(C) + 0.4 * observation.phase.diag()) @ C.T
 
 
 def _neighbours(C: Tensor) -> Tensor:
@@ -67,6 +59,17 @@ def first_channel(observation: LogAddObservation, gain: float = 0.0) -> Channel:
     return Channel(
         gain * flat, (_BAND_STD**2 * C @ C.T + _LEVEL_STD**2 * flat.outer(flat)).inverse()
     )
+
+
+def long_term_channel(
+    observation: LogAddObservation, speech: Gaussian, weights: Tensor, y: Tensor, pauses: Tensor
+) -> Tensor:
+    """``(n,)``: the mean power of ``y (T, n)`` above its ``pauses``, over that of the mixture."""
+    B = observation.to_bands
+    heard, noise = ((frames @ B.T).exp().mean(0) for frames in (y, pauses))
+    log_powers = speech.mean @ B.T + ((B @ speech.cov) * B).sum(-1) / 2  # of log-normal bands
+    ratios = (heard - noise).maximum(heard / 10) / (weights @ log_powers.exp())
+    return observation.from_bands @ ratios.log()
 
 
 class NoisySpeech:

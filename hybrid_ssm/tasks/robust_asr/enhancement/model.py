@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 _SEGMENT = 800  # frames that share one estimate of the noise
 _LOUD = 0.97  # the quantile of the log energy that stands for a recording's level
+_CAUSES = "no pause shows the noise alone", "the voice or its channel is unlike those trained on"
 
 
 class EnhancerModel(CepstralModel):
@@ -98,7 +99,7 @@ class EnhancerModel(CepstralModel):
             return speech, log_snr
         energy = features[heard, LOG_ENERGY]
         cleaner = Cleaner(self.prior, self.observation, self.cleaning, self._gain(energy, means))
-        runs, doubted = segments(energy, _SEGMENT), 0.0
+        runs, doubts = segments(energy, _SEGMENT), np.zeros(2)
         for run in tqdm(
             runs, leave=False, unit="segment", disable=None if len(runs) > 20 else True
         ):
@@ -110,9 +111,10 @@ class EnhancerModel(CepstralModel):
                 pauses = noise_frames(energy[run])
             estimate = cleaner(y, pauses)
             speech[frames], log_snr[frames] = (x.numpy(force=True) for x in estimate[:2])
-            doubted += estimate.doubt * len(frames)
-        if source and doubted > len(heard) / 2:
-            warn_of(source, "no pause shows the noise alone, so less of it is removed")
+            doubts += np.array(estimate[2:]) * len(frames) / len(heard)
+        for doubt, cause in zip(doubts, _CAUSES, strict=True):
+            if source and doubt > 0.5:
+                warn_of(source, f"{cause}, so less of the noise is removed")
         return speech, log_snr
 
     def _gain(self, energy: np.ndarray, means: Tensor) -> float:

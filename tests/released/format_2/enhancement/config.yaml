@@ -21,6 +21,8 @@ model:
     channel: true
     passes: 3
     bounded: true
+    fall_back: true
+  voices: 1
 data:
   root: corpus
   training: clean

@@ -5,6 +5,7 @@ trainer:
   accelerator: cpu
   devices: 1
   max_epochs: 2
+  check_val_every_n_epoch: 5
   num_sanity_val_steps: 0
   log_every_n_steps: 1
 model:
@@ -16,7 +17,7 @@ model:
   chains: 5
   modes: 2
   look_ahead: null
-  members: 1
+  members: 3
   learning_rate: 0.02
   weight_decay: 0.4
   augmentation:
@@ -27,12 +28,12 @@ model:
     dropout: 0.15
     ssl_dropout: 0.2
   patience: 0
-  context: 0.0
+  context: 4.0
 data:
   root: corpus
   test: null
   val: null
-  held_out: 0.15
+  held_out: 0.1
   channels: null
   ema:
     unit: null
@@ -56,7 +57,7 @@ data:
     layers:
     - 1
     - 2
-    own_preprocessing: false
+    own_preprocessing: true
   cutoff: 20.0
   shift_limit: 6.0
   drift_span: 0.0
@@ -69,13 +70,13 @@ data:
   exclude: null
   label_tier: null
   group: text
-  folds: 0
+  folds: 3
   degradation:
-    share: 0.0
+    share: 0.25
     snr:
     - 5.0
     - 30.0
     noises: null
     reverberation: 0.8
     band: 3400.0
-    copies: 3
+    copies: 1

@@ -24,7 +24,7 @@ from tests.tasks.robust_asr.digits import hiss, speak, write_digits, write_raw
 CLEAN = speak("2O1", seed=50)
 NOISY = mix(CLEAN, hiss(), 10, filtered=True)
 SIZES = {
-    "enhancement": ["--model.components=16", "--trainer.max_epochs=2"],
+    "enhancement": ["--model.components=32", "--trainer.max_epochs=2"],
     "digit_recognizer": ["--model.states=6", "--model.gaussians=1", "--trainer.max_epochs=5"],
 }
 
