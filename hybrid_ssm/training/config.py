@@ -22,6 +22,7 @@ _OF_ONE_CORPUS = [
     "ema",
     "exclude",
     "audio_channel",
+    "label_tier",
     "download",
     "download_url",
 ]

@@ -91,6 +91,8 @@ def is_comment(line: str) -> bool:
 
 def are_units(row: Row) -> bool:
     """Whether most of the filled cells are known units, so that the rest are units too."""
+    if set(row) == {"-"}:  # no column has one
+        return True
     filled = [cell for cell in row if cell.lower() not in MISSING]
     return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in filled) > len(filled)
 

@@ -213,6 +213,10 @@ def test_a_stray_byte_may_follow_the_frames(read):
     assert_allclose(track.positions, POSITIONS, rtol=1e-6)
 
 
+def test_dashes_for_units_are_no_frame(read):
+    assert read(b"time,tt_x\n-,-\n0,1\n0.01,2\n").positions.tolist() == [[1], [2]]
+
+
 @pytest.mark.parametrize("model", ["ag500", "ag501"])
 @pytest.mark.parametrize("skipped", [0, 1])
 def test_carstens_text_equals_its_binary_twin(model, skipped, data, read):
