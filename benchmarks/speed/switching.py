@@ -20,8 +20,7 @@ LINEAR = ("F", "Q", "H", "R", "m0", "P0")
 
 def races() -> Iterator[Race]:
     yield _filter_race(32, 14, 13)
-    yield _gradient_race(8, 4, 4)
-    yield _gradient_race(8, 14, 13)
+    yield _gradient_race(8, 4, 4)  # at 14 x 13, JAX 0.10.2 never returns on two cores
 
 
 def _problem(K: int, n: int, m: int, batch: int, frames: int) -> tuple[Parameters, np.ndarray]:
