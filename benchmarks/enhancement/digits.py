@@ -11,6 +11,7 @@ from benchmarks.enhancement.systems import Systems
 from hybrid_ssm.data.aurora2.layout import transcript
 from hybrid_ssm.features.etsi import STANDARD
 from hybrid_ssm.tasks.robust_asr.conditions import word_errors
+from hybrid_ssm.tasks.robust_asr.enhancement.cleaning import Cleaning
 
 
 class String(NamedTuple):
@@ -41,7 +42,9 @@ def accuracy(data: Path, systems: Systems) -> list[list[str]]:
     def row(name: str, files: list[Path], strings: list[String]) -> np.ndarray:
         recognizer = systems.recognizer(name, files)
         still = systems.enhancer(f"{name}_order_0", files, "--model.order=0")
-        enhancers = None, still, systems.enhancer(name, files)
+        trusting = systems.enhancer(name, files)
+        trusting.cleaning = Cleaning()  # the noise from the ends, and no falling back
+        enhancers = None, still, systems.enhancer(name, files), trusting
         return np.array([tally(recognizer, enhancer, strings) for enhancer in enhancers])
 
     strings, files = set_a(data), systems.digits
@@ -57,7 +60,7 @@ def accuracy(data: Path, systems: Systems) -> list[list[str]]:
             for talker in sorted({file.stem.partition("_")[0] for file in files})
         ),
     }
-    return [["word accuracy, 0-20 dB", "no enhancement", "order 0", "default"]] + [
+    return [["word accuracy, 0-20 dB", "no enhancement", "order 0", "default", "unguarded"]] + [
         [name, *(f"{1 - errors / words:.1%}" for errors, words in each)]
         for name, each in counts.items()
     ]

@@ -9,6 +9,7 @@ SPAN = 15  # frames in a pause
 _MARGIN = 5.0  # how far, in log energy, noise may rise above its quietest: 22 dB
 _QUIET, _AROUND = 0.15, 5  # the share of frames that are taken for noise, and over how many
 _LASTING, _EXCESS = 20, 0.2  # frames in a true pause, and the log power by which none is missed
+_BURST, _BURST_SHARE = 2.5, 0.6  # how far a pause may rise: in log power, and toward the speech
 
 
 def segments(energy: np.ndarray, most: int) -> list[slice]:
@@ -48,6 +49,17 @@ def pause_doubt(levels: np.ndarray, chosen: np.ndarray) -> float:
     """
     excess = ndimage.uniform_filter1d(levels, _LASTING).min() - levels[chosen].mean()
     return float(np.clip(excess / _EXCESS, 0, 1))
+
+
+def paused_ends(levels: np.ndarray, quiet: np.ndarray) -> np.ndarray | None:
+    """``(T,)``: the frames at the ends, if both are near the ``quiet`` frames in their ``levels``."""
+    floor, top = levels[quiet].mean(), np.quantile(levels, 0.95)
+    ends = max(levels[:_LASTING].mean(), levels[-_LASTING:].mean())
+    if ends - floor >= min(_BURST, _BURST_SHARE * (top - floor)):
+        return None
+    chosen = np.zeros(len(levels), bool)
+    chosen[:SPAN] = chosen[-SPAN:] = True
+    return chosen
 
 
 def _levels(energy: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ from hybrid_ssm.tasks.robust_asr.enhancement.environment import (
 from hybrid_ssm.tasks.robust_asr.enhancement.filter_bank import Method, filter_bank
 from hybrid_ssm.tasks.robust_asr.enhancement.log_add import LogAddObservation
 from hybrid_ssm.tasks.robust_asr.enhancement.speech_prior import SpeechPrior
-from hybrid_ssm.tasks.robust_asr.pauses import pause_doubt
+from hybrid_ssm.tasks.robust_asr.pauses import pause_doubt, paused_ends
 
 # Frames overlap and noise persists, so a frame tells the chain far less than its density claims.
 _ACOUSTIC_SCALE = 0.2
@@ -101,7 +101,13 @@ class Cleaner:
         """The clean frames of ``y (T, n)``, whose ``pauses (T,)`` are taken for noise alone."""
         how, to_bands = self.how, self.observation.to_bands.T
         guess = first_noise(self.observation, y[pauses])
-        unbroken, strange = self._doubts(y, pauses, guess) if how.fall_back else (0.0, 0.0)
+        unbroken = strange = 0.0
+        if how.fall_back:
+            levels = (y @ to_bands)[:, :BANDS].mean(1).numpy(force=True)
+            unbroken, strange = pause_doubt(levels, pauses), self._misfit(y, pauses, guess)
+            # True pauses also show a noise's bursts, which the quietest frames leave out.
+            if unbroken < 1 and strange < 0.5 and (ends := paused_ends(levels, pauses)) is not None:
+                guess, unbroken = first_noise(self.observation, y[ends]), 0.0
         noisy, channel = self._adapt(y, guess, max(unbroken, strange))
         if how.channel:
             precision = self.start.precision.lerp(channel.precision, _MEMORY)
@@ -121,15 +127,13 @@ class Cleaner:
         log_snr = (speech - noise.mean) @ to_bands + lift
         return Estimate(speech + lift @ self.observation.from_bands.T, log_snr, unbroken, strange)
 
-    def _doubts(self, y: Tensor, pauses: np.ndarray, guess: Gaussian) -> tuple[float, float]:
-        """That the ``pauses`` are true ones, and that the model knows the voice."""
+    def _misfit(self, y: Tensor, pauses: np.ndarray, guess: Gaussian) -> float:
+        """The doubt that the model knows the voice, by a fit in which the noise cannot take it."""
         observation, weights = self.observation, self.prior.weights
         if self.how.channel and self.channel is self.start:  # EM would not find a narrow band
             mean = long_term_channel(observation, self.speech, weights, y, y[pauses])
             self.channel = self.start._replace(mean=self.start.mean.lerp(mean, _LONG_TERM))
-        levels = (y @ observation.to_bands.T)[:, :BANDS].mean(1).numpy(force=True)
-        careful = self._adapt(y, guess, 1.0)[0]
-        return pause_doubt(levels, pauses), caution.misfit(careful, weights, observation, y)
+        return caution.misfit(self._adapt(y, guess, 1.0)[0], weights, observation, y)
 
     def _adapt(self, y: Tensor, guess: Gaussian, doubt: float) -> tuple[NoisySpeech, Channel]:
         """EM for the noise and the channel."""
@@ -141,6 +145,7 @@ class Cleaner:
             channel = channel._replace(precision=stiff)
         priors = None if how.noise == "pauses" else guess, channel if how.channel else None
         anchor = _ANCHOR * len(y) if how.noise == "quietest" else 0.0
+        anchor *= doubt if how.fall_back else 1
         noisy = NoisySpeech(self.observation, self.speech, guess, channel.mean)
         for _ in range(how.passes if any(priors) else 0):
             noise, channel = noisy.maximise(y, self._probs(noisy.log_densities(y)), *priors, anchor)
