@@ -115,3 +115,15 @@ def test_a_state_shares_nothing_with_its_posterior():
     posterior, state = cell(randn(1, 2))
     posterior.means.zero_(), posterior.covs.zero_()
     assert state.mean.all() and state.cov.all()
+
+
+@pytest.mark.parametrize("fault", [-1.0, float("inf")])
+@pytest.mark.parametrize("frame", [0, 20_000, 39_999])
+def test_one_bad_covariance_among_very_many_is_found(fault, frame):
+    eye = torch.eye(2, dtype=torch.float64)
+    R = eye.repeat(1, 40_000, 1, 1)
+    R[0, frame, 1, 1] = fault
+    with pytest.raises(hs.InputError, match="R: "):
+        hs.kalman_filter(
+            hs.LinearGaussian(eye, eye, eye, R, [0, 0], eye), torch.zeros(1, 40_000, 2)
+        )

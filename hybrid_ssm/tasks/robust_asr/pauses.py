@@ -52,7 +52,7 @@ def pause_doubt(levels: np.ndarray, chosen: np.ndarray) -> float:
 
 
 def paused_ends(levels: np.ndarray, quiet: np.ndarray) -> np.ndarray | None:
-    """``(T,)``: the frames at the ends, if both are near the ``quiet`` frames in their ``levels``."""
+    """``(T,)``: the frames at the ends, if the ``levels`` of both are near the ``quiet`` ones."""
     floor, top = levels[quiet].mean(), np.quantile(levels, 0.95)
     ends = max(levels[:_LASTING].mean(), levels[-_LASTING:].mean())
     if ends - floor >= min(_BURST, _BURST_SHARE * (top - floor)):

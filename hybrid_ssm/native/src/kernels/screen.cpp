@@ -29,16 +29,23 @@ template <class T> bool definite(const T* values, Index count, Index n) {
     return true;
 }
 
-template <class T> bool passes(const Call& call) {
+// Each job is small enough for its second reading to come from the cache.
+template <class T> void screen(const Call& call) {
     const auto values = call.array<const T>("values");
     const Index count = values.shape[0], n = Index(call.number("size"));
-    return finite(values.data, count) && (n == 0 || definite(values.data, count / (n * n), n));
+    const Index group = std::max<Index>(n * n, 1) * lanes<Pack<T>>;
+    const Index share = (1 + (1 << 16) / group) * group;
+    call.parallel((count + share - 1) / share, [&] {
+        return [&](Index job) {
+            const T* first = values.data + job * share;
+            const Index size = std::min(share, count - job * share);
+            if (!finite(first, size) || (n && !definite(first, size / (n * n), n)))
+                throw Breakdown{0, 0};
+        };
+    });
 }
 
 } // namespace
 } // namespace ssm
 
-KERNEL(screen) {
-    if (!(call.holds<float>("values") ? ssm::passes<float>(call) : ssm::passes<double>(call)))
-        throw ssm::Breakdown{0, 0};
-}
+KERNEL(screen) { call.holds<float>("values") ? ssm::screen<float>(call) : ssm::screen<double>(call); }
