@@ -24,7 +24,13 @@ def test_the_interval_is_that_of_scipys_bootstrap():
     def gain(chosen):
         return rmse(a[chosen].reshape(-1, 2)) - rmse(b[chosen].reshape(-1, 2))
 
-    expected = stats.bootstrap([np.arange(40)], gain, n_resamples=2000, method="percentile", rng=1)
+    expected = stats.bootstrap(
+        [np.arange(40)],
+        gain,
+        n_resamples=2000,
+        method="percentile",
+        random_state=np.random.default_rng(1),
+    )
     found = paired_bootstrap(a.reshape(-1, 2), b.reshape(-1, 2), np.full(40, 5))
     assert found.value == pytest.approx(gain(slice(None)))
     assert (found.low, found.high) == pytest.approx(tuple(expected.confidence_interval), abs=0.015)

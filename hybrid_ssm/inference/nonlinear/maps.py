@@ -1,7 +1,8 @@
 """A model's dynamics or observation for a batch of frames, and the affine maps that fit it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -126,10 +127,21 @@ def first_order(part: Map, state: Belief) -> Affine:
         )
     else:
         # Rows are independent, so one backward pass through m copies of each gives the Jacobians.
-        values, vjp = torch.func.vjp(part, x.expand(m, *x.shape))[:2]
-        units = eye_like(values).view(m, *[1] * (x.ndim - 1), m).expand_as(values)
-        value, jacobian = values[0], vjp(units)[0].movedim(0, -2)
+        with _differentiable():
+            values, vjp = torch.func.vjp(part, x.expand(m, *x.shape).clone())[:2]
+            units = eye_like(values).view(m, *[1] * (x.ndim - 1), m).expand_as(values)
+            value, jacobian = values[0], vjp(units)[0].movedim(0, -2)
     return Affine(jacobian, value - matvec(jacobian, x), x.new_zeros(()))
+
+
+@contextmanager
+def _differentiable() -> Iterator[None]:
+    """Leave inference mode, in which torch 2.10 silently takes every derivative for zero."""
+    if torch.__version__ < "2.13" and torch.is_inference_mode_enabled():
+        with torch.inference_mode(False), torch.no_grad():
+            yield
+    else:
+        yield
 
 
 def wrap(angle: Tensor) -> Tensor:
