@@ -44,8 +44,9 @@ def measure(
 ) -> dict:
     """One run's scores, and its CPU seconds with whatever features were not yet cached."""
     settings = read_config(options.config) | {"system": RIVALS.get(method, "hybrid")}
-    if method == "blstm":  # the better of the widths tried on validation texts
-        arguments = ["--model.width=128", *arguments]
+    if method == "blstm":  # from a search on validation texts, which was made on cepstra
+        tuned = ["--model.weight_decay=0.15", "--model.augmentation.crop=2"]
+        arguments = ["--model.width=128", *tuned * ("ssl" not in settings["data"]), *arguments]
     run = Run("train", settings, [*arguments, f"--seed_everything={seed}"])
     data, start, conditions = run.datamodule, time.process_time(), {}
     with contextlib.redirect_stderr(io.StringIO()):
