@@ -17,6 +17,7 @@ from hybrid_ssm.features.mfcc import MFCC
 from hybrid_ssm.features.self_supervised import Embedding, SelfSupervised
 from hybrid_ssm.formats.audio.channels import AudioChannel
 from hybrid_ssm.formats.audio.reader import read_audio
+from hybrid_ssm.seeds import seed_of
 
 _BABBLE = 24  # utterances that babble is made of
 _NOISE, _EACH = 1800, 5  # seconds of recorded noise that are kept in all, and of a file at least
@@ -62,7 +63,7 @@ class DegradedSpeech:
     def __call__(self, batch: Batch, seed: Sequence[int]) -> None:
         """Changed in place. An utterance's fate depends on ``seed`` and its name alone."""
         for row, (name, audio) in enumerate(zip(batch["name"], batch["audio"], strict=True)):
-            mark = zlib.crc32(name.encode(errors="replace"))
+            mark = seed_of(name)
             random = np.random.default_rng([*seed, mark])
             if random.random() >= self.how.share:
                 continue

@@ -1,12 +1,12 @@
 """Training and scoring the three speech coders."""
 
-import zlib
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 from torch import Tensor
 
 from hybrid_ssm.data.audio.description import AudioDescription
+from hybrid_ssm.seeds import seed_of
 from hybrid_ssm.settings import require
 from hybrid_ssm.tasks.coding.celp import CELPCoder
 from hybrid_ssm.tasks.coding.dpcm import DPCMCoder
@@ -94,7 +94,7 @@ class Codec(EMSystem):
     def _versions(self, name: str, samples: np.ndarray) -> dict[str, np.ndarray]:
         """An utterance through each decoder, with noise that depends on its name alone."""
         sent = self.encode((samples, self.rate))
-        received = sent.through(self.channel_noise, seed=zlib.crc32(name.encode(errors="replace")))
+        received = sent.through(self.channel_noise, seed=seed_of(name))
         versions = {"clean channel": self.decode(sent, "filter")}
         return versions | {decoder: self.decode(received, decoder) for decoder in DECODERS}
 

@@ -5,7 +5,6 @@ not depend on how the batch is shared among processes.
 """
 
 import math
-import zlib
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from hybrid_ssm.seeds import seed_of
 from hybrid_ssm.settings import require
 
 
@@ -78,9 +78,7 @@ def draw_crops(
     frames, features, positions, generators = max(1, round(how.crop / shift)), [], [], []
     for name, (x, y) in utterances.items():
         for index in range(max(1, round(len(x) / frames))):
-            random = np.random.default_rng(
-                [*seed, zlib.crc32(name.encode(errors="replace")), index]
-            )
+            random = np.random.default_rng([*seed, seed_of(name), index])
             places = _places(len(x), frames, how.tempo, random)
             crop = _interpolate(x, places)
             crop += x.new_tensor(random.normal(0, how.channel, x.shape[1]))

@@ -50,6 +50,7 @@ def _between(ends: tuple[float, float], doubt: float) -> float:
 def _at_most(noise: Gaussian, bound: Tensor) -> Gaussian:
     """The ``noise``, with no more variance in any direction than the covariance ``bound``."""
     root = torch.linalg.cholesky(bound)
-    ratios, axes = torch.linalg.eigh(root.inverse() @ noise.cov @ root.inverse().T)
+    whiten = root.inverse()
+    ratios, axes = torch.linalg.eigh(whiten @ noise.cov @ whiten.T)
     axes = root @ axes
     return Gaussian(noise.mean, symmetrize((axes * ratios.clamp(max=1)) @ axes.T))

@@ -104,7 +104,11 @@ class Cleaner:
         unbroken = strange = 0.0
         if how.fall_back:
             levels = (y @ to_bands)[:, :BANDS].mean(1).numpy(force=True)
-            unbroken, strange = pause_doubt(levels, pauses), self._misfit(y, pauses, guess)
+            if how.channel and self.channel is self.start:
+                self.channel = self._long_term_start(y, pauses)
+            careful = self._adapt(y, guess, 1.0)[0]  # in which the noise cannot take the voice
+            strange = caution.misfit(careful, self.prior.weights, self.observation, y)
+            unbroken = pause_doubt(levels, pauses)
             # True pauses also show a noise's bursts, which the quietest frames leave out.
             if unbroken < 1 and strange < 0.5 and (ends := paused_ends(levels, pauses)) is not None:
                 guess, unbroken = first_noise(self.observation, y[ends]), 0.0
@@ -127,13 +131,10 @@ class Cleaner:
         log_snr = (speech - noise.mean) @ to_bands + lift
         return Estimate(speech + lift @ self.observation.from_bands.T, log_snr, unbroken, strange)
 
-    def _misfit(self, y: Tensor, pauses: np.ndarray, guess: Gaussian) -> float:
-        """The doubt that the model knows the voice, by a fit in which the noise cannot take it."""
-        observation, weights = self.observation, self.prior.weights
-        if self.how.channel and self.channel is self.start:  # EM would not find a narrow band
-            mean = long_term_channel(observation, self.speech, weights, y, y[pauses])
-            self.channel = self.start._replace(mean=self.start.mean.lerp(mean, _LONG_TERM))
-        return caution.misfit(self._adapt(y, guess, 1.0)[0], weights, observation, y)
+    def _long_term_start(self, y: Tensor, pauses: np.ndarray) -> Channel:
+        """A first channel nearer the long-term spectrum, since EM would not find a narrow band."""
+        mean = long_term_channel(self.observation, self.speech, self.prior.weights, y, y[pauses])
+        return self.start._replace(mean=self.start.mean.lerp(mean, _LONG_TERM))
 
     def _adapt(self, y: Tensor, guess: Gaussian, doubt: float) -> tuple[NoisySpeech, Channel]:
         """EM for the noise and the channel."""

@@ -1,6 +1,5 @@
 """Model-based enhancement of noisy cepstra by a bank of Kalman or unscented filters."""
 
-import zlib
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from torch import Tensor
 
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.features.etsi import audible
+from hybrid_ssm.seeds import seed_of
 from hybrid_ssm.settings import require
 from hybrid_ssm.tasks.robust_asr.cepstral import CepstralSystem, condition_of, utterances
 from hybrid_ssm.tasks.robust_asr.conditions import FeatureError
@@ -109,7 +109,7 @@ class Enhancer(CepstralSystem, EMSystem):
         sequences = []
         for name, features in zip(batch["name"], utterances(batch), strict=True):
             x = torch.from_numpy(features[audible(features)]).to(self.device)
-            rng = np.random.default_rng(zlib.crc32(name.encode(errors="replace")))
+            rng = np.random.default_rng(seed_of(name))
             sequences += [
                 x,
                 *(perturb(x, self.trained.observation, rng) for _ in range(self.voices)),
