@@ -39,7 +39,8 @@ def _from_arrays(value: Any) -> Tensor:
         raise TypeError
     if isinstance(value, np.ma.MaskedArray):
         array = np.where(value.mask, np.nan, array)
-    array = np.require(array, array.dtype.newbyteorder("="), ["C", "W"])
+    if not (array.flags.carray and array.dtype.isnative):
+        array = np.require(array, array.dtype.newbyteorder("="), ["C", "W"])
     # NumPy calls a reversed axis of size 1 contiguous, and torch refuses its stride.
     return torch.from_numpy(array.copy() if min(array.strides, default=0) < 0 else array)
 
@@ -182,6 +183,13 @@ class Frames:
         values need not be finite. For an `Operator`, ``compact`` leaves shared dimensions at size
         1, and leaves it to the kernel to make a covariance's gradient symmetric.
         """
+        dtype = dtype or self.precision
+        # Each call to torch counts beside a small kernel, so the usual case makes few.
+        plain = compact or kind != "covariance" or not value.requires_grad
+        usual = plain and value.dtype == dtype and self.values.is_cpu and _sound(value, kind)
+        if usual and compact and value.ndim == rank:
+            return value[(None,) * (1 + timed + bool(modes))]
+
         outer = [*self.values.shape[: 1 + timed]]
         inner = [modes] if modes else []
         given, own = value.shape[: value.ndim - rank], value.shape[value.ndim - rank :]
@@ -197,10 +205,7 @@ class Frames:
             options = " or ".join(str((*outer[:i], *inner, *own)) for i in range(len(outer) + 1))
             raise InputError(f"{name}: expected the shape {options}, got {tuple(value.shape)}")
 
-        dtype = dtype or self.precision
-        # Each call to torch counts beside a small kernel, so the usual case makes few.
-        plain = compact or kind != "covariance" or not value.requires_grad
-        if plain and value.dtype == dtype and self.values.is_cpu and _sound(value, kind):
+        if usual:
             if compact:
                 return value if len(given) == len(shape) else value.view(*shape, *own)
             return (value.view(*shape, *own) if given else value).expand(*wanted, *own)

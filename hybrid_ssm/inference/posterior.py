@@ -7,6 +7,7 @@ from torch import Tensor
 
 from hybrid_ssm.inference.arguments import Frames
 from hybrid_ssm.inference.tracing import container
+from hybrid_ssm.native import cast
 
 # What a caller must pass to get each of the optional fields.
 _OPTIONS = {
@@ -73,9 +74,9 @@ class Posterior:
         cls, frames: Frames, outputs: dict[str, Tensor], **rest: Mixture
     ) -> "Posterior":
         """A kernel's outputs in the dtype of ``y``. One that the batch shares is expanded."""
-        B, dtype = len(frames.values), frames.values.dtype
-        fields = {k: v.bool() if k == "rejected" else v.to(dtype) for k, v in outputs.items()}
-        whole = {k: v if len(v) == B else v.expand(B, *v.shape[1:]) for k, v in fields.items()}
+        B, dtype = frames.values.shape[0], frames.values.dtype
+        fields = {k: v.bool() if k == "rejected" else cast(v, dtype) for k, v in outputs.items()}
+        whole = {k: v if v.shape[0] == B else v.expand(B, *v.shape[1:]) for k, v in fields.items()}
         return cls(**whole, **rest)
 
     def to(self, dtype: torch.dtype) -> "Posterior":

@@ -55,23 +55,22 @@ class Samples(NamedTuple):
 
     def typical(self) -> Tensor | None:
         """``(a + b,)``: a sample to serve as the origin, the last since the first may be adrift."""
-        used = (self.groups >= 0).nonzero()
-        if not len(used):
-            return None
-        return torch.cat([each[tuple(used[-1])] for each in (self.inputs, self.outputs)])
+        for b in reversed(range(len(self.groups))):
+            if used := (self.groups[b] >= 0).nonzero()[-1:, 0].tolist():
+                return torch.cat([self.inputs[b, used[0]], self.outputs[b, used[0]]])
+        return None
 
     def moments(self, origin: Tensor, K: int) -> Tensor:
         """``(K, 1 + a + b, 1 + a + b)``: the expected moments about ``origin (a + b,)``."""
-        left, right = (each.flatten(0, 1) for each in (self.inputs, self.outputs))
+        left, right = self.inputs, self.outputs
         regimes = torch.arange(K, device=origin.device)[:, None]
         shares = (self.groups[:, None] == regimes).to(origin)
         if self.weights is None:
-            total = regression.grouped_moments(left, right, self.groups.flatten(), K, origin)
+            total = regression.grouped_moments(left, right, self.groups, K, origin)
         else:
-            shares, kept = shares * self.weights[:, None], self.groups.flatten() >= 0
-            z = torch.cat([left, right], 1)[kept] - origin
-            total = regression.moments(z, shares.mT.flatten(0, 1)[kept])
-        a, b = slice(1, 1 + left.shape[1]), slice(1 + left.shape[1], None)
+            shares, kept = shares * self.weights[:, None], self.groups >= 0
+            total = regression.moments(torch.cat([left, right], 2)[kept] - origin, shares.mT[kept])
+        a, b = slice(1, 1 + left.shape[2]), slice(1 + left.shape[2], None)
         if self.input_covs is not None:
             total[:, a, a] += _total(self.input_covs, shares)
         if self.output_covs is not None:

@@ -54,17 +54,19 @@ def grouped_moments(
     origin: Tensor,
     backend: native.Backend = None,
 ) -> Tensor:
-    """`moments` of ``left (N, a)`` beside ``right (N, b)``, less ``origin (a + b,)``, in float64.
+    """`moments` of ``left (B, T, a)`` beside ``right (B, T, b)``, less ``origin (a + b,)``.
 
-    ``groups (N,)`` is each sample's known mode, or -1 to leave it out whatever its values.
+    ``groups (B, T)`` is each sample's known mode, or -1 to leave it out whatever its values. The
+    numbers are float64.
     """
     if not native.chosen(backend, left, right):
-        z, kept = torch.cat([left, right], 1) - origin, groups >= 0
+        z, kept = torch.cat([left, right], 2) - origin, groups >= 0
         return moments(z[kept], torch.nn.functional.one_hot(groups[kept], K).to(z))
-    size, jobs = 1 + len(origin), min(1 + len(groups) // 2048, 16)
-    sums = native.empty(jobs, K, size, size)
-    arrays = {"left": left, "right": right, "groups": groups, "origin": origin}
-    native.run("moments", "", **{k: v.contiguous() for k, v in arrays.items()}, sums=sums)
+    size, jobs = 1 + len(origin), min(1 + groups.numel() // 2048, 16)
+    sums = native.zeros(jobs, K, size, size)
+    rows = {"left": left, "right": right, "origin": origin}
+    rows = {name: x if x.stride(-1) == 1 else x.contiguous() for name, x in rows.items()}
+    native.run("moments", "", **rows, groups=groups, sums=sums)
     return sums.sum(0)
 
 

@@ -99,6 +99,11 @@ def refuse_jit() -> None:
         )
 
 
+def cast(value: Tensor, dtype: torch.dtype) -> Tensor:
+    """``value.to(dtype)``, which takes a microsecond even when it has nothing to do."""
+    return value if value.dtype == dtype else value.to(dtype)
+
+
 def zeros(*shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
     """An output for a kernel. NumPy's large arrays come already zeroed, and on huge pages."""
     return torch.from_numpy(np.zeros(shape, str(dtype).removeprefix("torch.")))
@@ -117,7 +122,7 @@ def screen(values: Tensor, covariances: bool = False) -> bool:
         return False
     if not (values.is_cpu and values.is_contiguous() and instruction_sets()):
         return False
-    arrays = {"values": values.numpy(force=True).reshape(-1)}
+    arrays = {"values": _array(values).reshape(-1)}
     size = values.shape[-1] if covariances else 0
     return not _module(instruction_sets()[0]).run("screen", arrays, {"size": size}, 1, 0)
 
@@ -127,13 +132,13 @@ def run(kernel: str, failure: str, **arguments: Tensor | float | None) -> None:
 
     Tensors are float64, float32 or int64. Their last dimensions, those of one vector or matrix,
     must be contiguous; the leading ones may be expanded, and broadcast if their size is 1.
-    ``None`` leaves an argument out. If the
-    kernel breaks down, the error gives the sequence, the frame and then ``failure``.
+    ``None`` leaves an argument out. If the kernel breaks down, the error gives the sequence, the
+    frame and then ``failure``.
     """
     arrays, numbers = {}, {}
     for name, value in arguments.items():
         if isinstance(value, Tensor):
-            arrays[name] = value.numpy(force=True)
+            arrays[name] = _array(value)
         elif value is not None:
             numbers[name] = float(value)
     threads = torch.get_num_threads(), _team() if os.getpid() == _FIRST_PROCESS else 0
@@ -155,6 +160,10 @@ _REMEDY = "Install a C++17 compiler and Python's headers, then install hybrid-ss
 
 
 _RECORDERS = (torch._C._TorchDispatchModeKey.FAKE, torch._C._TorchDispatchModeKey.PROXY)
+
+
+def _array(value: Tensor) -> np.ndarray:
+    return value.numpy(force=value.requires_grad or value.is_neg())  # forcing is slower
 
 
 def _forward_mode() -> bool:

@@ -101,7 +101,9 @@ class _Forward:
 
     def run(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         results = self.operator.forward(self.named([*map(_packed, tensors)]), self.settings)
-        return [results[name].to(dtype) for name, (_, dtype) in self.layout(tensors).items()]
+        return [
+            native.cast(results[name], kind) for name, (_, kind) in self.layout(tensors).items()
+        ]
 
     def reference(self, *tensors: Tensor) -> list[Tensor]:
         results = self.operator.reference(self.named(tensors), self.settings)

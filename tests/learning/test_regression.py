@@ -6,13 +6,14 @@ from hybrid_ssm.learning import regression
 from tests.inference.oracle import close, covariance, randn
 
 
-@pytest.mark.parametrize(("N", "a", "b"), [(0, 2, 2), (1, 1, 0), (131, 3, 7), (5000, 5, 4)])
+@pytest.mark.parametrize(("N", "a", "b"), [(0, 2, 2), (2, 1, 0), (130, 3, 7), (5000, 17, 8)])
 def test_grouped_moments_are_sums_of_products(instruction_set, backend, N, a, b):
     z, groups = randn(N, 1 + a + b), torch.randint(-1, 3, (N,))
     z[:, 0], z[groups < 0] = 1, torch.nan
     origin = randn(a + b)
     left, right = (z[:, 1:] + origin).split([a, b], 1)
-    actual = regression.grouped_moments(left, right, groups, 4, origin, backend)
+    runs = (each.unflatten(0, (2, N // 2)) for each in (left, right, groups))
+    actual = regression.grouped_moments(*runs, 4, origin, backend)
     close(actual, torch.stack([z[groups == k].T @ z[groups == k] for k in range(4)]))
 
 

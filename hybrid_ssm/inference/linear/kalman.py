@@ -105,7 +105,7 @@ class _Kalman(GaussianOperator):
     inputs = ("y", "lengths", *SHAPES)
 
     def alike(self, x: Tensors, settings: Settings) -> bool:
-        shared = all(len(x[name]) == 1 for name in ("F", "Q", "H", "R", "P0"))
+        shared = all(x[name].shape[0] == 1 for name in ("F", "Q", "H", "R", "P0"))
         checked = settings.innovations or settings.gate
         return shared and settings.complete and not (settings.ragged or checked)
 
@@ -118,7 +118,7 @@ class _Kalman(GaussianOperator):
         }
 
         def run(dtype: torch.dtype) -> Tensors:
-            inputs = {name: x[name].to(dtype) for name in ("y", *SHAPES)}
+            inputs = {name: native.cast(x[name], dtype) for name in ("y", *SHAPES)}
             return fill("kalman", frames, options, **flags, **inputs)
 
         # Floats pay only by filling more lanes, so a sequence for each thread gains nothing.

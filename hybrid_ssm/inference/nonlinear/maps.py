@@ -9,10 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hybrid_ssm import native
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.inference.gaussian import Affine, eye_like, matvec
 from hybrid_ssm.inference.nonlinear.functions import Function, floats_to, shortcut
 from hybrid_ssm.inference.roots import Belief
+
+_FEW_ROWS = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,12 +129,22 @@ def first_order(part: Map, state: Belief) -> Affine:
             each.to(x.dtype).unflatten(0, x.shape[:-1]) for each in (value, jacobian)
         )
     else:
-        # Rows are independent, so one backward pass through m copies of each gives the Jacobians.
         with _differentiable():
-            values, vjp = torch.func.vjp(part, x.expand(m, *x.shape).clone())[:2]
-            units = eye_like(values).view(m, *[1] * (x.ndim - 1), m).expand_as(values)
-            value, jacobian = values[0], vjp(units)[0].movedim(0, -2)
+            value, jacobian = _by_autograd(part, x, m)
     return Affine(jacobian, value - matvec(jacobian, x), x.new_zeros(()))
+
+
+def _by_autograd(part: Map, x: Tensor, m: int) -> tuple[Tensor, Tensor]:
+    """Values ``(..., m)`` and Jacobians ``(..., m, n)``. Rows are independent, so a backward pass
+    gives one output's gradient in all of them.
+    """
+    if not native.symbolic() and x.shape[:-1].numel() > _FEW_ROWS:
+        value, vjp = torch.func.vjp(part, x.clone())[:2]
+        return value, torch.stack([vjp(unit.expand_as(value))[0] for unit in eye_like(value)], -2)
+    # Each pass has a fixed cost, so it is better to make one, through m copies of each row.
+    values, vjp = torch.func.vjp(part, x.expand(m, *x.shape).clone())[:2]
+    units = eye_like(values).view(m, *[1] * (x.ndim - 1), m).expand_as(values)
+    return values[0], vjp(units)[0].movedim(0, -2)
 
 
 @contextmanager

@@ -130,8 +130,7 @@ public:
     // Step `mean` back to the frame whose filtered means are given. Spoils the later frame's note.
     void smooth_mean(const Step& step, const View<V>& mean, const View<V>& filtered,
                      const View<V>& noted) const {
-        for (Index e = 0; e < mean.rows * mean.cols; ++e)
-            noted.data[e] = mean.data[e] - noted.data[e];
+        each(noted, mean, [](auto& note, const auto& smoothed) { note = smoothed - note; });
         step.smooth_mean(mean, filtered, noted);
     }
 

@@ -56,8 +56,8 @@ template <class V> struct Update {
     }
 
     // Of a whitened innovation. `observed` counts the channels that are present.
-    V log_density(const View<V>& e, V observed) const {
-        V squares = observed * Scalar<V>(log_two_pi);
+    template <class E> E log_density(const View<E>& e, V observed) const {
+        E squares = observed * Scalar<V>(log_two_pi) - E{};
         for (Index i = 0; i < e.rows; ++i) squares += e[i] * e[i];
         return Scalar<V>(-0.5) * squares - log_scale;
     }

@@ -1,6 +1,6 @@
 // Small dense linear algebra on matrices whose elements are packs. No routine depends on the size.
 //
-// V is double, or a Pack of doubles or floats. The three unrolled routines are compiled once, in
+// V is double, or a Pack of doubles or floats. The unrolled routines are compiled once, in
 // matrix.cpp.
 #pragma once
 
@@ -65,18 +65,26 @@ template <class V> void symmetrize(const View<V> A) {
         for (Index j = 0; j < i; ++j) A(i, j) = A(j, i) = Scalar<V>(0.5) * (A(i, j) + A(j, i));
 }
 
-// Call body(a, b) on each pair of elements, in one loop if both matrices are contiguous.
+// Call body(a, b) on each pair of elements, in one loop if both matrices are contiguous. The plain
+// numbers of a large one then come a pack at a time.
 template <class V, class F> inline void each(const View<V> A, const View<V> B, F body) {
     auto contiguous = [](const View<V>& M) { return M.col_step == 1 && M.row_step == M.cols; };
-    if (contiguous(A) && contiguous(B))
-        for (Index e = 0; e < A.rows * A.cols; ++e) body(A.data[e], B.data[e]);
-    else
+    if (!contiguous(A) || !contiguous(B)) {
         for (Index i = 0; i < A.rows; ++i)
             for (Index j = 0; j < A.cols; ++j) body(A(i, j), B(i, j));
+        return;
+    }
+    Index e = 0;
+    if constexpr (std::is_arithmetic_v<V>)
+        for (; A.rows * A.cols > 48 && e + lanes<Pack<V>> <= A.rows * A.cols; e += lanes<Pack<V>>) {
+            auto a = load<Pack<V>>(A.data + e);
+            body(a, load<Pack<V>>(B.data + e)), store(A.data + e, a);
+        }
+    for (; e < A.rows * A.cols; ++e) body(A.data[e], B.data[e]);
 }
 
 template <class V> void clear(const View<V>& A) {
-    each(A, A, [](V& a, const V&) { a = V{}; });
+    each(A, A, [](auto& a, const auto&) { a = std::decay_t<decltype(a)>{}; });
 }
 
 // A += scale B
@@ -84,7 +92,7 @@ template <class V, class S = int> void add(const View<V>& A, const View<V>& B, S
     V factor;
     if constexpr (std::is_arithmetic_v<S>) factor = splat<V>(scale);
     else factor = scale;
-    each(A, B, [factor](V& a, const V& b) { a += factor * b; });
+    each(A, B, [factor](auto& a, const auto& b) { a += factor * b; });
 }
 
 // Each column of B, times its element of the row `scales`.
@@ -93,10 +101,17 @@ template <class V> void scale_columns(const View<V> A, const View<V> B, const Vi
         for (Index j = 0; j < A.cols; ++j) A(i, j) = B(i, j) * scales(0, j);
 }
 
+// Between a vector of packs and an array for each lane, no shorter than a pack. Writing skips the
+// arrays that are null.
+template <class V> void read_lanes(const View<V>& target, const Scalar<V>* const* arrays);
+template <class V> void write_lanes(Scalar<V>* const* arrays, const View<V>& source);
+
 // Fill lane l of a vector from the array source(l).
 template <class V, class F> void gather(const View<V> target, F source) {
     const Scalar<V>* arrays[lanes<V>];
     for (int l = 0; l < lanes<V>; ++l) arrays[l] = source(l);
+    if constexpr (is_pack<V>)
+        if (target.rows >= lanes<V>) return read_lanes(target, arrays);
     for (Index i = 0; i < target.rows; ++i)
         target[i] = generate<V>([&](int l) { return arrays[l][i]; });
 }
@@ -131,8 +146,14 @@ template <class V> inline void scatter(Scalar<V>* target, const View<V> A, int l
 
 // Write each lane l to the row-major array target(l), unless that is null.
 template <class V, class F> void scatter_lanes(const View<V> A, F target) {
+    Scalar<V>* arrays[lanes<V>];
+    for (int l = 0; l < lanes<V>; ++l) arrays[l] = target(l);
+    const bool contiguous = A.col_step == 1 && A.row_step == A.cols;
+    if constexpr (is_pack<V>)
+        if (A.rows * A.cols >= lanes<V> && (contiguous || A.cols == 1))
+            return write_lanes(arrays, contiguous ? view(A.data, A.rows * A.cols) : A);
     for (int l = 0; l < lanes<V>; ++l)
-        if (Scalar<V>* array = target(l)) scatter(array, A, l);
+        if (arrays[l]) scatter(arrays[l], A, l);
 }
 
 namespace tiles {

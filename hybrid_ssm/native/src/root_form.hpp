@@ -218,10 +218,11 @@ public:
 };
 
 // Runs each job in the covariance form, and again in the root form if that breaks down.
-template <class V, template <class, class> class Worker, class Problem> class Guarded {
+// C is the covariances' type.
+template <class V, template <class, class> class Worker, class Problem, class C = V> class Guarded {
     const Problem& problem;
-    std::optional<Worker<V, CovarianceForm<V>>> fast;
-    std::optional<Worker<V, RootForm<V>>> sound;
+    std::optional<Worker<V, CovarianceForm<C>>> fast;
+    std::optional<Worker<V, RootForm<C>>> sound;
 
 public:
     explicit Guarded(const Problem& p) : problem(p) {}

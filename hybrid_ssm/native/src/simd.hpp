@@ -23,6 +23,10 @@
 #endif
 #endif
 
+#if PACK_BYTES >= 32
+#include <immintrin.h>
+#endif
+
 namespace ssm {
 
 using Index = std::int64_t;
@@ -43,6 +47,7 @@ template <class V> auto get(const V& v, [[maybe_unused]] int lane) {
 
 template <class V> using Scalar = decltype(get(std::declval<V>(), 0));
 template <class V> constexpr int lanes = sizeof(V) / sizeof(Scalar<V>);
+template <class V> constexpr bool is_pack = lanes<V> > 1 && !std::is_class_v<V>;
 
 template <class V> void set(V& v, [[maybe_unused]] int lane, Scalar<V> value) {
     if constexpr (std::is_arithmetic_v<V>) v = value;
@@ -71,6 +76,60 @@ template <class V> V load(const Scalar<V>* source) {
 }
 
 template <class V> void store(Scalar<V>* target, V v) { std::memcpy(target, &v, sizeof v); }
+
+// Moves the first lanes of a pack of doubles, and touches no memory beyond them.
+struct FirstLanes {
+    using V = Pack<double>;
+#if PACK_BYTES == 64
+    const __mmask8 mask;
+    explicit FirstLanes(int count) : mask(__mmask8((1 << count) - 1)) {}
+    V load(const double* source) const { return _mm512_maskz_loadu_pd(mask, source); }
+    void store(double* target, V v) const { _mm512_mask_storeu_pd(target, mask, v); }
+#elif PACK_BYTES == 32
+    const __m256i mask;
+    explicit FirstLanes(long long count) : mask(__m256i{0, 1, 2, 3} < count) {}
+    V load(const double* source) const { return _mm256_maskload_pd(source, mask); }
+    void store(double* target, V v) const { _mm256_maskstore_pd(target, mask, v); }
+#else
+    const int count;
+    explicit FirstLanes(int used) : count(used) {}
+    V load(const double* source) const {
+        return generate<V>([&](int l) { return l < count ? source[l] : 0; });
+    }
+    void store(double* target, V v) const {
+        for (int l = 0; l < count; ++l) target[l] = get(v, l);
+    }
+#endif
+};
+
+// Exchange lane j of pack i with lane i of pack j, by swapping ever larger blocks.
+#ifdef __has_builtin
+#if __has_builtin(__builtin_shufflevector)
+#define TRANSPOSES
+template <int size, class V, int... l> void swap_blocks(V& a, V& b, std::integer_sequence<int, l...>) {
+    const V first = __builtin_shufflevector(a, b, (l & size ? l - size + lanes<V> : l)...);
+    b = __builtin_shufflevector(a, b, (l & size ? l + lanes<V> : l + size)...), a = first;
+}
+#endif
+#endif
+
+template <class V, int size = 1> inline void transpose(V (&packs)[lanes<V>]) {
+    if constexpr (size < lanes<V>) {
+        for (int i = 0; i < lanes<V>; ++i)
+            if (!(i & size)) {
+#ifdef TRANSPOSES
+                swap_blocks<size>(packs[i], packs[i + size], std::make_integer_sequence<int, lanes<V>>{});
+#else
+                for (int l = 0; l < lanes<V>; ++l)
+                    if (l & size) {
+                        const auto held = get(packs[i], l);
+                        set(packs[i], l, get(packs[i + size], l - size)), set(packs[i + size], l - size, held);
+                    }
+#endif
+            }
+        transpose<V, 2 * size>(packs);
+    }
+}
 
 template <class V> Scalar<V> sum(V v) {
     Scalar<V> total = 0;

@@ -48,6 +48,22 @@ def test_any_size_equals_the_dense_gaussian(n, m, lengths, gaps, backend):
         agree(row(posterior, b, length), dense(model, y[b, :length]))
 
 
+@pytest.mark.parametrize(("n", "m"), [(5, 8), (9, 6), (16, 13), (37, 33)])
+@pytest.mark.parametrize("batch", [1, 11])
+def test_rows_of_any_length_fill_the_lanes(instruction_set, n, m, batch):
+    model = mapped(random_model(n, m), lambda _, value: value.requires_grad_())
+    y = randn(batch, 4, m)
+
+    def run(backend):
+        posterior = hs.kalman_smoother(model, y, lag_one=True, backend=backend)
+        results = posterior.means, posterior.covs, posterior.cross_covs, posterior.log_likelihood
+        loss = sum(value.square().sum() for value in results)
+        return *results, *torch.autograd.grad(loss, [model.F, model.H, model.R])
+
+    for actual, expected in zip(run("native"), run("torch"), strict=True):
+        close(actual, expected, 1e-7)
+
+
 @pytest.mark.parametrize("leading", [(), (19,), (19, 70)], ids=["shared", "batch", "frames"])
 @pytest.mark.parametrize("kind", ["complete", "ragged", "late gaps"])
 def test_the_back_ends_agree(instruction_set, leading, kind):

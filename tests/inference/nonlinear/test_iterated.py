@@ -80,6 +80,19 @@ def test_the_calls_of_a_network_do_not_grow_with_the_frames():
     assert len(calls) < 25
 
 
+def test_a_large_batch_gets_the_results_and_gradients_of_its_sequences():
+    h = torch.nn.Sequential(torch.nn.Linear(2, 5), torch.nn.Tanh(), torch.nn.Linear(5, 3)).double()
+    model = hs.NonlinearGaussian(0.9 * eye(2), 0.1 * eye(2), h, 0.1 * eye(3), randn(2), eye(2))
+    y = randn(1, 40, 3) / 3
+
+    def run(copies):
+        means = hs.extended_smoother(model, y.repeat(copies, 1, 1), iterations=2).means
+        return means[-1], *torch.autograd.grad(means.square().mean(), [*h.parameters()])
+
+    for alone, together in zip(run(1), run(30), strict=True):
+        close(together, alone)
+
+
 def test_padding_and_other_sequences_change_nothing():
     model, lengths = bent(), [9, 1, 4]
     y = hs.sample(model, 9, 3).observations

@@ -35,17 +35,18 @@ template <class T> struct Problem : LinearProblem<T> {
 
 template <class V, class Form> class Worker {
     using T = Scalar<V>;
+    using C = std::decay_t<decltype(Form::cov[0])>; // V, or one number that serves all its lanes
     static constexpr bool single = sizeof(T) == 4;
     static constexpr int W = lanes<V>;
 
     const Problem<T>& p;
     const Index columns = p.columns, n = p.n, m = p.m;
-    Gathered<V> F{n, n}, Q{n, n}, H{m, n}, R{m, m}, P0{n, n};
+    Gathered<C> F{n, n}, Q{n, n}, H{m, n}, R{m, m}, P0{n, n};
     Matrix<V> u{n, columns}, d{m, columns}, y{m, columns}, innovation{m, columns}, mean{n, columns};
-    Form form{n, m, columns};
-    Channels<V> channels{n, m};
+    Form form{n, m, columns * W / lanes<C>};
+    Channels<C> channels{n, m};
     Innovation<V> measured{n, m};
-    Convergence<V> convergence{n};
+    Convergence<C> convergence{n};
     std::deque<typename Form::Step> steps; // a run of settled frames shares one
     std::vector<size_t> steps_until;       // [t]: the last of these leads into frame t
     std::unique_ptr<V[]> means; // per frame: predicted (then the form's note), and filtered
@@ -57,6 +58,11 @@ template <class V, class Form> class Worker {
         return view(&means[p.smooth ? 2 * n * columns * t : 0], n, columns);
     }
     View<V> filtered_mean(Index t) { return view(&predicted_mean(t)[n], n, columns); }
+
+    // Means as the covariances see them: if those have one lane, every slot is a column.
+    static View<C> spread(const View<V>& A) {
+        return view(reinterpret_cast<C*>(A.data), A.rows, A.cols * W / lanes<C>);
+    }
 
     // A slot that has ended repeats its last frame, and its results are ignored.
     const T* at(const Array<const T>& array, Index slot, Index t) const {
@@ -70,13 +76,13 @@ template <class V, class Form> class Worker {
     }
 
     // The same for a matrix. True if it changed.
-    bool read_matrix(Gathered<V>& target, const Array<const T>& array, Index t) const {
+    bool read_matrix(Gathered<C>& target, const Array<const T>& array, Index t) const {
         return (t == 0 || array.stride[1]) && target.gather([&](int l) { return at(array, l, t); });
     }
 
-    void check(V failed, Index t) const {
+    void check(C failed, Index t) const {
         if (sum(failed) == 0) return;
-        for (int l = 0; l < W; ++l)
+        for (int l = 0; l < lanes<C>; ++l)
             if (get(failed, l) != 0 && t < length[l]) throw Breakdown{sequence[l], t};
     }
 
@@ -114,7 +120,7 @@ template <class V, class Form> class Worker {
 
     // Report the innovation of y from the `expected` observation, and gate it.
     void diagnose(const View<V>& expected, Index t) {
-        if constexpr (!single) {
+        if constexpr (!single && std::is_same_v<C, V>) {
             form.measure(measured, y, expected, H, R);
             const V outside = p.diagnostics.rejects(measured);
             for (int l = 0; l < used && t < length[l]; ++l)
@@ -124,18 +130,24 @@ template <class V, class Form> class Worker {
     }
 
     // A settled covariance is copied from the output of the neighbouring frame `same`.
-    void emit(const Array<T>& output, const View<V>& values, Index t, Index same) const {
+    void emit(const Array<T>& output, const View<C>& values, Index t, Index same) const {
         const Index count = !output ? 0 : p.alike ? sequence[0] == 0 : used;
-        for (int l = 0; l < count && t < length[l]; ++l) {
-            T* target = output.at(sequence[l], t);
-            if (same < 0 || same >= length[l]) scatter(target, values, l);
-            else std::copy_n(output.at(sequence[l], same), output.stride[1], target);
+        auto target = [&](int l) {
+            return l < count && t < length[l] ? output.at(sequence[l], t) : nullptr;
+        };
+        if (same < 0 && count > 1) return scatter_lanes(values, target);
+        for (int l = 0; l < lanes<C> && target(l); ++l) {
+            if (same < 0 || same >= length[l]) scatter(target(l), values, l);
+            else std::copy_n(output.at(sequence[l], same), output.stride[1], target(l));
         }
     }
 
     void emit_state(Index t, const View<V>& state, Index same) const {
-        for (Index s = 0; s < used && t < length[s]; ++s)
-            scatter(p.means.at(sequence[s], t), state.column(s / W), int(s % W));
+        for (Index c = 0; c < columns; ++c)
+            scatter_lanes(state.column(c), [&](int l) {
+                const Index s = c * W + l;
+                return s < used && t < length[s] ? p.means.at(sequence[s], t) : nullptr;
+            });
         emit(p.covs, form.cov, t, same);
         emit(p.variances, form.cov.diagonal(), t, same);
     }
@@ -151,24 +163,24 @@ template <class V, class Form> class Worker {
             if (p.smooth) steps_until[t] = t ? steps_until[t - 1] : 0;
 
             const View<V> prior = predicted_mean(t), posterior = filtered_mean(t);
-            if (t > 0) multiply_add(prior, u, F, filtered_mean(t - 1));
+            if (t > 0) multiply_add(spread(prior), spread(u), F, spread(filtered_mean(t - 1)));
             for (Index c = 0; t == 0 && c < columns; ++c)
                 gather(prior.column(c), [&](int l) { return p.m0.at(sequence[c * W + l]); });
-            multiply_add(innovation, d, H, prior);
+            multiply_add(spread(innovation), spread(d), H, spread(prior));
 
             // The gate needs the prediction, and can change the channels that are present.
             const bool was_settled = convergence.settled;
             if (!was_settled) predict_cov(t);
             if (p.diagnostics) diagnose(innovation, t);
-            if ((t == 0 || !p.complete) && channels.observe(y)) convergence.restart();
+            if ((t == 0 || !p.complete) && channels.observe(spread(y))) convergence.restart();
             const bool settled = convergence.settled;
             if (was_settled && !settled) predict_cov(t);
             if (!settled) update_cov(t);
 
-            channels.innovate(innovation, y);
-            form.update.correct(posterior, prior, innovation);
-            if (p.smooth) form.note(prior, innovation);
-            if (single) check_offsets(posterior, t);
+            Channels<V>::innovate(innovation, y);
+            form.update.correct(spread(posterior), spread(prior), spread(innovation));
+            if (p.smooth) form.note(spread(prior), spread(innovation));
+            if constexpr (single) check_offsets(posterior, t);
 
             for (Index c = 0; c < columns; ++c) {
                 const V density = form.update.log_density(innovation.column(c), channels.observed);
@@ -178,7 +190,7 @@ template <class V, class Form> class Worker {
                 for (int l = 0; p.diagnostics && l < used && t < length[l]; ++l)
                     p.diagnostics.write_log_density(sequence[l], t, get(density, l));
             }
-            for (int l = 0; l < W; ++l)
+            for (int l = 0; l < lanes<C>; ++l)
                 if (t + 1 == length[l]) form.end_lane(l);
             if (!p.smooth) emit_state(t, posterior, settled ? t - 1 : -1);
         }
@@ -191,7 +203,8 @@ template <class V, class Form> class Worker {
             bool settled = false;
             if (t + 1 < length[0]) {
                 const auto& step = steps[steps_until[t + 1] - 1];
-                form.smooth_mean(step, mean, filtered_mean(t), predicted_mean(t + 1));
+                form.smooth_mean(step, spread(mean), spread(filtered_mean(t)),
+                                 spread(predicted_mean(t + 1)));
                 if (t + 2 < length[0] && steps_until[t + 2] != steps_until[t + 1])
                     convergence.restart();
                 settled = convergence.settled;
@@ -201,9 +214,9 @@ template <class V, class Form> class Worker {
                 }
                 emit(p.cross_covs, form.cross, t + 1, settled ? t + 2 : -1);
             }
-            for (int l = 0; l < W; ++l) {
+            for (int l = 0; l < lanes<C>; ++l) {
                 if (t + 1 != length[l]) continue;
-                copy_lane<V>(mean, filtered_mean(t), l);
+                copy_lane(spread(mean), spread(filtered_mean(t)), l);
                 form.begin_lane(l);
                 convergence.restart();
             }
@@ -231,14 +244,14 @@ public:
     }
 };
 
-template <class V> void run(const Call& call) {
+template <class V, class C = V> void run(const Call& call) {
     Problem<Scalar<V>> problem(call);
     const Index packs = parts(problem.batch, lanes<V>);
     if (problem.alike) problem.columns = std::min<Index>(32, parts(packs, call.threads));
     call.parallel(parts(packs, problem.columns), [&] {
         // What breaks down in floats, the caller repeats in doubles.
         if constexpr (sizeof(Scalar<V>) == 4) return Worker<V, CovarianceForm<V>>(problem);
-        else return Guarded<V, Worker, Problem<double>>(problem);
+        else return Guarded<V, Worker, Problem<double>, C>(problem);
     });
 }
 
@@ -248,6 +261,7 @@ KERNEL(kalman) {
     if (call.holds<float>("y")) run<Pack<float>>(call);
     // With a thread for every sequence, lanes would only multiply the memory.
     else if (call.array<const double>("y").shape[0] <= call.threads) run<double>(call);
+    else if (call.number("alike") != 0) run<Pack<double>, double>(call);
     else run<Pack<double>>(call);
 }
 

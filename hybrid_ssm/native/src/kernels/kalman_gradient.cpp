@@ -108,7 +108,7 @@ KERNEL(kalman_gradient) {
     using namespace ssm;
     const gradient::Problem problem(call);
     if (call.number("wide") != 0) gradient::run<Wide>(problem);
-    // Lanes would repeat the covariances, or stay empty. Products of doubles use them along rows.
+    // Lanes would repeat the covariances, or stay empty. Products of doubles fill them along rows.
     else if (problem.alike || problem.batch <= call.threads) gradient::run<double>(problem);
     else gradient::run<Pack<double>>(problem);
 }
