@@ -20,9 +20,9 @@ from hybrid_ssm.cli.main import main as command
 from hybrid_ssm.cli.main import plain_messages
 from hybrid_ssm.data.batches import Item
 from hybrid_ssm.errors import InputError
+from hybrid_ssm.evaluation.tables import markdown
 from hybrid_ssm.features.etsi import PERIOD
 from hybrid_ssm.files import write_text
-from hybrid_ssm.tasks.inversion.crossval.report import markdown
 from hybrid_ssm.tasks.robust_asr.conditions import Condition, WordAccuracy, word_errors
 from hybrid_ssm.tasks.robust_asr.enhancement.cleaning import Cleaning
 from hybrid_ssm.training.config import read_config
@@ -61,6 +61,7 @@ VARIANTS = {
     "default without steady gains": Variant(1, replace(DEFAULT, method="kalman"), ("val",)),
     "default, linearised again": Variant(1, replace(DEFAULT, method="iterated"), ("val",)),
 }
+NO_NETWORK = ["--model.network_steps=0", "--model.cleaning.fall_back=false"]
 COMPLEX = ["--model.gaussians=20", "--model.silence_gaussians=36", "--trainer.max_epochs=24"]
 
 # The conditions of the paper's first table, and its figures for each order.
@@ -99,8 +100,8 @@ def main(arguments: list[str]) -> None:
             if order is not None:
                 settings = [*data, "--data.training=clean", f"--model.order={order}"]
                 folder = options.out / f"order_{order}"
-                if cleaning.noise == "pauses" and cleaning.weights == "innovations":  # the paper's
-                    settings, folder = [*settings, "--model.voices=0"], folder.with_suffix(".paper")
+                if not cleaning.fall_back:
+                    settings, folder = [*settings, *NO_NETWORK], folder.with_suffix(".paper")
                 enhancer = trained("enhancement", folder, settings)
                 enhancer.cleaning = cleaning
             write_text(path, json.dumps(score(recognizer, enhancer, items, name), indent=2))

@@ -21,10 +21,10 @@ import hybrid_ssm as hs
 from hybrid_ssm.cli.main import plain_messages
 from hybrid_ssm.data.batches import Item
 from hybrid_ssm.data.hdm.datamodule import HDMDataModule
+from hybrid_ssm.evaluation.tables import markdown
 from hybrid_ssm.features.mfcc import MFCC
 from hybrid_ssm.inference.markov.graphs import ModeGraph
 from hybrid_ssm.tasks.hdm.system import HDM
-from hybrid_ssm.tasks.inversion.crossval.report import markdown
 
 STATES, RIVALS = 3, 9
 BASELINE = "HMM with deltas"

@@ -13,9 +13,9 @@ import torch
 from hybrid_ssm.cli.main import plain_messages
 from hybrid_ssm.data.batches import collate
 from hybrid_ssm.errors import InputError
+from hybrid_ssm.evaluation.tables import markdown
 from hybrid_ssm.tasks.hdm.learners.normal_equations import normal_equations
 from hybrid_ssm.tasks.hdm.system import HDM
-from hybrid_ssm.tasks.inversion.crossval.report import markdown
 from hybrid_ssm.training.config import read_config
 from hybrid_ssm.training.run import Run
 

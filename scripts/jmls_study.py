@@ -11,6 +11,7 @@ from pathlib import Path
 
 from hybrid_ssm.cli.main import plain_messages
 from hybrid_ssm.evaluation.plots import plot_bars, save_figure
+from hybrid_ssm.evaluation.tables import markdown
 from hybrid_ssm.files import write_text
 from hybrid_ssm.tasks.inversion.crossval.folds import cross_validate
 from hybrid_ssm.tasks.inversion.crossval.held_out import HeldOut
@@ -18,7 +19,6 @@ from hybrid_ssm.tasks.inversion.crossval.report import (
     COMPARISON_COLUMNS,
     Rows,
     comparison_cells,
-    markdown,
     write_csv,
     write_report,
 )

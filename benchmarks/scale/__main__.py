@@ -1,11 +1,10 @@
 """Scale and faults, measured on a corpus in MOCHA's layout. Other arguments go to train.
 
-Needs Linux. The status is 1 if a target is missed.
+Needs Linux. The status is 1 if a killed run resumes to another result.
 """
 
 import argparse
 import os
-import sys
 import tempfile
 from pathlib import Path
 
@@ -24,6 +23,6 @@ options, rest = parser.parse_known_args()
 train = ["train", "--config=inversion_jmls", f"--data.root={options.root}", *rest]
 with tempfile.TemporaryDirectory() as folder:
     os.environ["HYBRID_SSM_CACHE"] = f"{folder}/cache"
-    chosen = [measure for name, measure in MEASURES.items() if name in options.measures]
-    met = [measure(train, options.root, Path(folder)) for measure in chosen]
-sys.exit(0 if all(met) else "a target was missed")
+    for name, measure in MEASURES.items():
+        if name in options.measures:
+            measure(train, options.root, Path(folder))

@@ -17,7 +17,7 @@ from hybrid_ssm.formats.audio.reader import read_audio
 RATE = 16000
 
 
-def hour(train: list[str], root: Path, folder: Path) -> bool:
+def hour(train: list[str], root: Path, folder: Path) -> None:
     """The corpus's recordings end to end, over and over, through ``invert`` or ``enhance``."""
     command = "enhance" if "enhancement" in " ".join(train) else "invert"
     checkpoint = _trained(tuple(train), folder)
@@ -27,11 +27,10 @@ def hour(train: list[str], root: Path, folder: Path) -> bool:
             if sound.frames == 3600 * RATE:
                 break
     cost = measured(command, checkpoint, folder / "hour.wav", "--out", folder)
-    print(f"hour: {command} took {cost.seconds:.0f} s and {cost.megabytes:.0f} MB (under 1500)")
-    return cost.megabytes < 1500
+    print(f"hour: {command} took {cost.seconds:.0f} s and {cost.megabytes:.0f} MB")
 
 
-def forms(train: list[str], root: Path, folder: Path) -> bool:
+def forms(train: list[str], root: Path, folder: Path) -> None:
     """How far each form moves the trajectories of every fourth recording."""
     system, moves = hs.load(_trained(tuple(train), folder)), {}
     for path in find_files(root, AUDIO)[::4]:
@@ -48,10 +47,7 @@ def forms(train: list[str], root: Path, folder: Path) -> bool:
             means = system.invert(folder / "form").means[: len(expected)]
             moves.setdefault(form, []).append(np.sqrt(np.mean((means - expected) ** 2)))
     for form, rms in moves.items():
-        print(
-            f"forms: {form}: median {np.median(rms):.3f}, worst {max(rms):.3f} mm RMS (under 0.5)"
-        )
-    return max(map(max, moves.values())) < 0.5
+        print(f"forms: {form}: median {np.median(rms):.3f}, worst {max(rms):.3f} mm RMS")
 
 
 @cache

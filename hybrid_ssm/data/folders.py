@@ -23,20 +23,8 @@ from hybrid_ssm.formats.labels.bundles import BUNDLES, read_bundle
 from hybrid_ssm.formats.tables.matlab import parse_matlab
 
 # Where files of one stem compete, the earlier suffix wins.
-AUDIO = (
-    ".wav",
-    ".flac",
-    ".sph",
-    ".aif",
-    ".aiff",
-    ".aifc",
-    ".w64",
-    ".caf",
-    ".au",
-    ".ogg",
-    ".opus",
-    ".mp3",
-)
+LOSSLESS = (".wav", ".flac", ".sph", ".aif", ".aiff", ".aifc", ".w64", ".caf", ".au")
+AUDIO = (*LOSSLESS, ".ogg", ".opus", ".mp3")
 ARTICULATION = (".ema", ".pos", ".mat", ".est", ".npy", ".txy", ".csv", ".tsv", ".txt")
 LABELS = (".textgrid", ".phn", ".lab", ".rec", ".segs")
 

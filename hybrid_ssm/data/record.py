@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from hybrid_ssm.data.batches import Item
+from hybrid_ssm.data.folders import LOSSLESS
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.files import read_bytes
 from hybrid_ssm.formats.audio.reader import read_original
@@ -22,15 +23,12 @@ from hybrid_ssm.text import read_text
 Entry = Sequence[str]  # a name and a content
 Record = Mapping[str, Sequence[Entry]]  # by split
 
-# Lossy audio goes by its bytes, since its samples depend on the decoder.
-_LOSSLESS = (".wav", ".flac", ".sph", ".aif", ".aiff", ".aifc", ".w64", ".caf", ".au")
-
 
 def file_digest(path: Path) -> str:
     """A digest of audio's samples in any container, of a table's words, or else of the bytes."""
     suffix = path.suffix.lower()
     with suppress(InputError):  # such as raw audio under the suffix .wav
-        if suffix in _LOSSLESS:
+        if suffix in LOSSLESS:  # the samples of other audio depend on the decoder
             return _digest(read_original(path, "mean")[0].data)
         if suffix in (".csv", ".tsv"):
             return _digest(" ".join(read_text(path).split()).encode(errors="replace"))

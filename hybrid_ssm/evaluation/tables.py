@@ -1,4 +1,4 @@
-"""Tables for the terminal."""
+"""Tables for the terminal, and as Markdown."""
 
 
 def score_table(scores: dict[str, float]) -> str:
@@ -26,3 +26,14 @@ def format_table(rows: list[list[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows)
     return "\n".join("  ".join(line).rstrip() for line in lines)
+
+
+def markdown(tables: dict[str, list[list[str]]]) -> str:
+    """Tables under their titles, with columns that line up as plain text too."""
+    sections = []
+    for title, rows in tables.items():
+        widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
+        ruled = [rows[0], ["-" * width for width in widths], *rows[1:]]
+        lines = (f"| {' | '.join(map(str.ljust, row, widths))} |\n" for row in ruled)
+        sections.append(f"## {title}\n\n{''.join(lines)}")
+    return "\n".join(sections)

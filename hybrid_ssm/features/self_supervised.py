@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hybrid_ssm.errors import InputError
-from hybrid_ssm.features.mfcc import speech_level
+from hybrid_ssm.features.level import speech_level
 from hybrid_ssm.features.pretrained import RATE, Encoder, load_encoder
 from hybrid_ssm.settings import construct, plain, require
 

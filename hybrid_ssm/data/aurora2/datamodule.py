@@ -1,7 +1,6 @@
 """Strings of digits in noise, in the layout of Aurora2."""
 
 import itertools
-import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -21,6 +20,7 @@ from hybrid_ssm.features import mixing
 from hybrid_ssm.features.etsi import ETSI, SIZE, STANDARD, audible
 from hybrid_ssm.formats.audio.channels import AudioChannel, check_audio_channel
 from hybrid_ssm.formats.audio.raw import RAW, ByteOrder, read_any_audio
+from hybrid_ssm.seeds import seed_of
 from hybrid_ssm.settings import plain, require
 
 
@@ -184,8 +184,7 @@ class Aurora2DataModule(DataModule):
             def compute() -> dict[str, np.ndarray]:
                 voice = read_any_audio(speech, mixing.RATE, self.byte_order, self.audio_channel)
                 with naming(f"{speech} with {noise}"):
-                    start = zlib.crc32(name.encode())
-                    mixed = mixing.mix(voice, samples[noise], snr, start, filtered=True)
+                    mixed = mixing.mix(voice, samples[noise], snr, seed_of(name), filtered=True)
                 return {"features": self.front_end.read((mixed, mixing.RATE))}
 
             settings = [name, *self._reading]

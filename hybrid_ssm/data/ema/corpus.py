@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from hybrid_ssm.data.audit import listing
 from hybrid_ssm.data.ema.head import (
     bite_plane_pose,
     coil_motion,
@@ -199,8 +200,3 @@ def find_head_motion(track: Articulation) -> tuple[list[str], str] | None:
     if uncorrected and sum(mm < STILL / 4 for mm in motion.values()) < 3:
         return [], f"NDI Wave leaves head motion in the positions; unless it is removed, {advice}"
     return None
-
-
-def listing(names: Sequence[str], most: int = 8) -> str:
-    """Some names, and the number of the rest."""
-    return " ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)

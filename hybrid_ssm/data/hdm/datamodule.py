@@ -28,10 +28,7 @@ from hybrid_ssm.formats.labels.reader import Segment, read_labels
 from hybrid_ssm.settings import plain, require
 
 _FRONT_END = MFCC(window=0.025, shift=0.01, deltas=0)
-_HEARD, _HEARD_SECONDS = (
-    20,
-    10,
-)  # the recordings by which the talker is judged, and how much of each
+_HEARD, _HEARD_SECONDS = 20, 10  # the recordings that the talker is judged by, and how much of each
 
 
 class HDMDataModule(DataModule):

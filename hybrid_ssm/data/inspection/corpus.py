@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from hybrid_ssm.data.ema.corpus import Corpus, listing
+from hybrid_ssm.data.audit import listing
+from hybrid_ssm.data.ema.corpus import Corpus
 from hybrid_ssm.data.ema.lengths import MAX_MISMATCH, check_length, check_shortfalls
 from hybrid_ssm.data.ema.shifts import describe_shifts, find_shifts, mean_position
 from hybrid_ssm.data.ema.trajectories import require_channels

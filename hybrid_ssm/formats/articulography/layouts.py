@@ -1,7 +1,10 @@
-"""Tables that are known by their shape: MOCHA's, the X-ray microbeam's, and Carstens' text."""
+"""Numbers known by their shape: MOCHA's, the X-ray microbeam's, Carstens' text, a bare matrix."""
+
+from typing import Any
 
 import numpy as np
 
+from hybrid_ssm.errors import InputError
 from hybrid_ssm.formats.articulography.carstens import carstens_text
 from hybrid_ssm.formats.articulography.columns import Columns
 from hybrid_ssm.formats.tables.table import Table
@@ -13,6 +16,7 @@ MOCHA_CHANNELS = [
 
 _PELLETS = ("ul", "ll", "t1", "t2", "t3", "t4", "mni", "mnm")
 _LOST_PELLET = 1_000_000
+_RATES = ("fs", "sr", "rate", "srate", "samplerate", "sample_rate")
 
 
 def table_columns(table: Table) -> Columns:
@@ -20,6 +24,26 @@ def table_columns(table: Table) -> Columns:
     header, values = table
     known = carstens_text(header, values) or (not header and (_mocha(values) or _microbeam(values)))
     return known or Columns("table", values, header)
+
+
+def matrix_columns(kind: str, variables: dict[str, Any]) -> Columns:
+    """One matrix, frames along its longer side, or a vector for each channel; perhaps a rate."""
+    arrays = {
+        name: value.squeeze().astype(float)
+        for name, value in variables.items()
+        if isinstance(value, np.ndarray) and value.dtype.kind in "iuf"
+    }
+    rate = next((float(a) for n, a in arrays.items() if n.lower() in _RATES and not a.ndim), None)
+    matrices = {name: array for name, array in arrays.items() if array.ndim == 2 and array.size}
+    vectors = {name: array for name, array in arrays.items() if array.ndim == 1 and array.size}
+    if len(matrices) == 1:
+        (matrix,) = matrices.values()
+        return Columns(kind, matrix if len(matrix) >= matrix.shape[1] else matrix.T, rate=rate)
+    if not matrices and len({len(vector) for vector in vectors.values()}) == 1:
+        names = list(vectors) if all(vectors) else None
+        return Columns(kind, np.column_stack(list(vectors.values())), names, rate=rate)
+    found = ", ".join(f"{name} {array.shape}".strip() for name, array in arrays.items()) or "none"
+    raise InputError(f"expected one matrix of frames by channels; found {found}")
 
 
 def _mocha(values: np.ndarray) -> Columns | None:

@@ -12,7 +12,7 @@ from hybrid_ssm.files import read_bytes, warn_of
 from hybrid_ssm.formats.articulography import carstens, ndi
 from hybrid_ssm.formats.articulography.channels import UNITS, interpret, renamed
 from hybrid_ssm.formats.articulography.columns import Columns
-from hybrid_ssm.formats.articulography.layouts import table_columns
+from hybrid_ssm.formats.articulography.layouts import matrix_columns, table_columns
 from hybrid_ssm.formats.articulography.mview import Mview
 from hybrid_ssm.formats.articulography.recording import Articulation
 from hybrid_ssm.formats.tables import matlab
@@ -24,7 +24,7 @@ from hybrid_ssm.formats.tables.marks import (
     find_held_extremes,
     find_marks,
 )
-from hybrid_ssm.formats.tables.matrices import NPY_SIGNATURE, matrix_columns, parse_npy
+from hybrid_ssm.formats.tables.matrices import NPY_SIGNATURE, parse_npy
 from hybrid_ssm.formats.tables.table import parse_table
 from hybrid_ssm.settings import require
 from hybrid_ssm.text import decode

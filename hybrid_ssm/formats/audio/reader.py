@@ -28,6 +28,11 @@ LONGEST_AUDIO = 10**9  # samples after conversion: 17 hours at 16 kHz
 _PROBE = 1 << 23  # samples that tell which channel holds the speech: 87 s of stereo at 48 kHz
 
 
+def audio_name(audio: Audio) -> object:
+    """What messages call it."""
+    return "audio" if isinstance(audio, tuple) else audio
+
+
 def read_audio(audio: Audio, rate: int, channel: AudioChannel = None) -> np.ndarray:
     """Samples ``(N,)`` at ``rate``, float32 with full scale at 1.
 
@@ -110,8 +115,8 @@ def _convert(audio: Audio, sound: Sound, rate: int | None, channel: AudioChannel
     require(1000 <= sound.rate <= 1e6, "sample rate", "1,000 to 1,000,000 Hz", sound.rate)
     stream = soxr.ResampleStream(sound.rate, rate, 1) if rate and rate != sound.rate else None
     start = _start(sound.blocks)
-    name = "samples" if isinstance(audio, tuple) else audio
-    used = choose_channels(_probe(start), sound.rate, channel, timecode_channel(audio), name)
+    timecode = timecode_channel(audio)
+    used = choose_channels(_probe(start), sound.rate, channel, timecode, audio_name(audio))
     samples = bytearray()  # grows in place, where joining pieces would need twice the memory
     for block in itertools.chain(start, map(_finite, sound.blocks)):
         mono = block[:, used].mean(1)

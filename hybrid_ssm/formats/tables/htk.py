@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hybrid_ssm.errors import InputError, naming
-from hybrid_ssm.files import atomic_write
+from hybrid_ssm.files import atomic_write, read_bytes
 from hybrid_ssm.settings import require
 
 _HEADER = struct.Struct(">iihH")  # frames, period in 100 ns, bytes per frame, kind
@@ -32,7 +32,7 @@ class Parameters(NamedTuple):
 def read_htk(path: Path | str) -> Parameters:
     """The contents of a file, plain or compressed, in either byte order."""
     with naming(path):
-        return parse_htk(Path(path).read_bytes())
+        return parse_htk(read_bytes(path))
 
 
 def is_htk(head: bytes, size: int) -> bool:

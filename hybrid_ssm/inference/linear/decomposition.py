@@ -163,7 +163,6 @@ def _smooth(history: Sequence[Frame]) -> Smoothed:
     beliefs, cross_covs, error = [last], [], torch.zeros_like(last.cov)
     for t in range(len(history) - 1, 0, -1):
         (step, predicted, *_), earlier = history[t], history[t - 1]
-        assert step
         belief, cross = gaussian.smooth(earlier.filtered, beliefs[-1], *step)
         beliefs.append(belief)
         cross_covs.append(cross)

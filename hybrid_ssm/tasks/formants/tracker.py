@@ -12,7 +12,7 @@ from hybrid_ssm.features.lpc_cepstra import band_cepstra
 from hybrid_ssm.features.voice import usual_scale
 from hybrid_ssm.files import warn_of
 from hybrid_ssm.formats.audio.channels import AudioChannel
-from hybrid_ssm.formats.audio.reader import Audio, read_audio
+from hybrid_ssm.formats.audio.reader import Audio, audio_name, read_audio
 from hybrid_ssm.formats.praat_formant import FormantTrack
 from hybrid_ssm.inference.markov.hmm import forward_backward
 from hybrid_ssm.nn.resonances import lowest_resonances
@@ -47,7 +47,7 @@ def track_formants(audio: Audio, audio_channel: AudioChannel = None) -> FormantT
         audio_channel: the channel that holds the speech, from 1, or ``"mean"``; by default it is
             found.
     """
-    name = "audio" if isinstance(audio, tuple) else audio
+    name = audio_name(audio)
     with naming(name):
         return track_samples(read_audio(audio, RATE, audio_channel), name)
 

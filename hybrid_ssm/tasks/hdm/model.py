@@ -14,7 +14,7 @@ from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.features.bandwidth import missing_band
 from hybrid_ssm.features.phone_frames import UNALIGNED, label_frames, phone_numbers
 from hybrid_ssm.files import warn_of
-from hybrid_ssm.formats.audio.reader import Audio, read_audio
+from hybrid_ssm.formats.audio.reader import Audio, audio_name, read_audio
 from hybrid_ssm.formats.labels.reader import Segment, read_labels
 from hybrid_ssm.formats.track import Track
 from hybrid_ssm.inference.arguments import Frames, as_tensor
@@ -125,7 +125,7 @@ class HDMModel(HDMParameters):
                 raise InputError(
                     "this model learned from tokens and knows no audio: train with --data.root DIR"
                 )
-            name, rate = "audio" if isinstance(audio, tuple) else audio, self.front_end.rate
+            name, rate = audio_name(audio), self.front_end.rate
             with naming(name):
                 samples = read_audio(audio, rate, self.audio_channel)
                 audio = self.front_end(samples)

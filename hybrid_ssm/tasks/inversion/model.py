@@ -12,7 +12,7 @@ from hybrid_ssm.features.faults import audio_faults
 from hybrid_ssm.features.mfcc import MFCC
 from hybrid_ssm.features.self_supervised import Embedding, SelfSupervised
 from hybrid_ssm.files import warn_of
-from hybrid_ssm.formats.audio.reader import Audio, read_audio
+from hybrid_ssm.formats.audio.reader import Audio, audio_name, read_audio
 from hybrid_ssm.formats.track import Track
 from hybrid_ssm.nn.bank import Standardiser
 from hybrid_ssm.pieces import pieces
@@ -64,7 +64,7 @@ class InversionModel(Model):
 
         Warns of audio that is far from anything trained on.
         """
-        with naming(source := "audio" if isinstance(audio, tuple) else audio):
+        with naming(source := audio_name(audio)):
             samples = read_audio(audio, self.front_end.rate, self.audio_channel)
             frames: dict[str, Any] = {"features": self.front_end(samples)}
             if ssl := self.description.get("ssl"):

@@ -72,13 +72,13 @@ class HDMGaussNewton(HDM, EMSystem):
             trial, frames, phones, weights="weights" not in self.known
         )
         squares, counts = misfit = self.misfit(model, frames, phones)
+        surprise = squares / model.R + counts * (model.R.log() + LOG_TWO_PI)
         return {
             "normal": normal,
             "gradient": gradient,
             "misfit": misfit,
             "trial_misfit": self.misfit(trial, frames, phones),
-            "log_likelihood": -(squares / model.R + counts * (model.R.log() + LOG_TWO_PI)).sum()
-            / 2,
+            "log_likelihood": -surprise.sum() / 2,
             "frames": frames.lengths.sum(),
             "unaligned": (batch["phones"][:, 0] < 0).sum(),
         }

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from hybrid_ssm.evaluation.plots import plot_bars, save_figure
+from hybrid_ssm.evaluation.tables import markdown
 from hybrid_ssm.files import write_text
 from hybrid_ssm.tasks.inversion.crossval.held_out import Comparison, HeldOut
 
@@ -76,17 +77,6 @@ def comparison_cells(comparison: Comparison) -> list[str]:
     (value, low, high, p), *z_scores = comparison
     interval = f"{low:+.3f} to {high:+.3f}"
     return [f"{value:+.3f}", interval, f"{p:.3f}", *(f"{z:.1f}" for z in z_scores)]
-
-
-def markdown(tables: dict[str, Rows]) -> str:
-    """Tables under their titles, with columns that line up as plain text too."""
-    sections = []
-    for title, rows in tables.items():
-        widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
-        ruled = [rows[0], ["-" * width for width in widths], *rows[1:]]
-        lines = (f"| {' | '.join(map(str.ljust, row, widths))} |\n" for row in ruled)
-        sections.append(f"## {title}\n\n{''.join(lines)}")
-    return "\n".join(sections)
 
 
 def write_csv(path: Path, rows: Sequence[Sequence[object]]) -> None:
