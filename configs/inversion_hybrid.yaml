@@ -2,12 +2,12 @@
 system: hybrid
 datamodule: mocha
 model:
-  members: 3
+  members: 5
+  recurrent: true
   context: 4.0
-  augmentation:
-    crop: 4.0
+  weight_decay: 0.2
 data:
-  folds: 3 # each member leaves out another share of the texts, which calibrates the error bars
+  folds: 5 # each member leaves out another share of the texts, which calibrates the error bars
   batch_size: 4
   degradation:
     share: 0.4
@@ -15,7 +15,7 @@ data:
     window: 0.04
     shift: 0.02
     filters: 40
-    cepstra: 20
+    cepstra: 32
     deltas: 0
 trainer:
   max_epochs: 100

@@ -1,11 +1,10 @@
 """Rival networks, with the hybrid's own features, augmentation, optimiser and ensemble."""
 
-import torch
 from torch import Tensor, nn
-from torch.nn.functional import gelu, pad
+from torch.nn.functional import pad
 
 from hybrid_ssm.inference.padding import valid_frames
-from hybrid_ssm.tasks.inversion.hybrid.encoder import Dropout, SlowContext, keep_all
+from hybrid_ssm.nn.encoders import Dropout, Encoder, keep_all
 from hybrid_ssm.tasks.inversion.hybrid.model import HybridModel
 from hybrid_ssm.tasks.inversion.hybrid.network import HybridNetwork
 from hybrid_ssm.tasks.inversion.hybrid.system import Hybrid
@@ -26,8 +25,8 @@ class Unfused(HybridNetwork):
 
 
 class UnfusedModel(HybridModel):
-    def make_network(self, inputs: int) -> HybridNetwork:
-        whole = super().make_network(inputs)
+    def make_network(self, encoder: Encoder) -> HybridNetwork:
+        whole = super().make_network(encoder)
         return Unfused(whole.encoder, whole.dynamics, len(self.channels), whole.smooth)
 
 
@@ -37,41 +36,27 @@ class Ablation(Hybrid):
     name, model_type = "ablation", UnfusedModel
 
 
-class Recurrent(nn.Module):
-    """A dense layer, any slow context, two bidirectional LSTM layers, means and variances."""
+class Direct(nn.Module):
+    """An encoder, and a linear map from its units to the means and the variances."""
 
-    def __init__(self, inputs: int, channels: int, width: int, context: int) -> None:
+    def __init__(self, encoder: Encoder, channels: int) -> None:
         super().__init__()
-        self.entry, self.exit = nn.Linear(inputs, width), nn.Linear(width, 2 * channels)
-        self.slow = SlowContext(width, context) if context else None
-        self.layers = nn.ModuleList(
-            nn.LSTM(width, width // 2, batch_first=True, bidirectional=True) for _ in range(2)
-        )
+        self.encoder, self.exit = encoder, nn.Linear(encoder.entry.out_features, 2 * channels)
 
-    def hidden_matrices(self) -> list[Tensor]:
-        return [self.entry.weight, *(p for p in self.layers.parameters() if p.ndim == 2)]
+    hidden_matrices = HybridNetwork.hidden_matrices
 
     def forward(self, features: Tensor, lengths: Tensor, dropout: Dropout = keep_all) -> Moments:
-        T = features.shape[1]
-        if not torch.is_grad_enabled() and lengths.min() < T:  # keep the padding out of the scores
-            alone = [self(x[None, :n], n[None]) for x, n in zip(features, lengths, strict=True)]
-            means, variances = (
-                torch.cat([pad(part, (0, 0, 0, T - part.shape[1]), value=1.0) for part in each])
-                for each in zip(*alone, strict=True)
-            )
-            return means, variances
-        hidden = gelu(self.entry(features))
-        if self.slow:
-            hidden = self.slow(hidden, valid_frames(lengths, T))
-        for layer in self.layers:
-            hidden = layer(dropout(hidden))[0]
-        means, log_variances = self.exit(dropout(hidden)).chunk(2, -1)
+        hidden = self.encoder(features, dropout, valid_frames(lengths, features.shape[1]))
+        means, log_variances = self.exit(hidden).chunk(2, -1)
         return means, log_variances.clamp(-8, 8).exp()
 
 
 class RecurrentModel(HybridModel):
-    def make_network(self, inputs: int) -> Recurrent:
-        return Recurrent(inputs, len(self.channels), self.width, self.context)
+    def make_encoder(self, inputs: int, recurrent: bool) -> Encoder:
+        return super().make_encoder(inputs, True)
+
+    def make_network(self, encoder: Encoder) -> Direct:
+        return Direct(encoder, len(self.channels))
 
 
 class BLSTM(Hybrid):

@@ -14,11 +14,13 @@ from hybrid_ssm.features.self_supervised import layer_sizes
 from hybrid_ssm.formats.track import Track
 from hybrid_ssm.inference.padding import valid_frames
 from hybrid_ssm.nn.bank import Standardiser
+from hybrid_ssm.nn.encoders import ConvEncoder, Encoder, RecurrentEncoder
 from hybrid_ssm.settings import require
-from hybrid_ssm.tasks.inversion.hybrid.encoder import ConvEncoder
 from hybrid_ssm.tasks.inversion.hybrid.network import HybridNetwork, ModalDynamics
 from hybrid_ssm.tasks.inversion.hybrid.stream import Stream, track_whole
 from hybrid_ssm.tasks.inversion.model import Batch, InversionModel, pool
+
+_COARSE = 20  # the cepstra that LSTMs hear: they overfit the finer ones, which help convolutions
 
 
 class HybridModel(InversionModel):
@@ -37,23 +39,35 @@ class HybridModel(InversionModel):
         look_ahead: float | None,
         members: int,
         context: float = 0.0,
+        recurrent: bool = False,
     ) -> None:
         super().__init__(description)
         self.width, self.dilations, self.chains, self.modes = width, tuple(dilations), chains, modes
         self.look_ahead, self.members = look_ahead, members
+        if look_ahead is not None:
+            context, recurrent = 0.0, False
         self.context = math.ceil(context / self.front_end.shift)  # frames
         self.overlap = max(self.overlap, self.context)
         layers = layer_sizes(description["ssl"])
         self.layer_scales: Any = nn.ModuleList(map(Standardiser, layers))
         sizes = [self.front_end.size + size for size in (0, *layers)]
-        self.networks: Any = nn.ModuleList(map(self.make_network, sizes * members))
+        self.networks: Any = nn.ModuleList(
+            self.make_network(self.make_encoder(size, recurrent and (member + view) % 2 == 1))
+            for member in range(members)
+            for view, size in enumerate(sizes)
+        )
         self.requires_grad_(False)
 
-    def make_network(self, inputs: int) -> nn.Module:
-        """One member, for features of this size."""
-        encoder = ConvEncoder(
-            inputs, self.width, self.dilations, self._frames_ahead(), self.context
-        )
+    def make_encoder(self, inputs: int, recurrent: bool) -> Encoder:
+        """An encoder for features of this size."""
+        if recurrent:
+            cepstra_alone = inputs == self.front_end.cepstra
+            heard = min(inputs, _COARSE) if cepstra_alone else inputs
+            return RecurrentEncoder(heard, self.width, self.context)
+        return ConvEncoder(inputs, self.width, self.dilations, self._frames_ahead(), self.context)
+
+    def make_network(self, encoder: Encoder) -> nn.Module:
+        """One network of the ensemble."""
         dynamics = ModalDynamics(self.modes, self.chains, self.front_end.shift)
         return HybridNetwork(encoder, dynamics, len(self.channels), self.look_ahead is None)
 
@@ -118,8 +132,6 @@ class HybridModel(InversionModel):
                 "model.look_ahead needs data.front_end.causal and no data.ssl, "
                 "as in the config inversion_hybrid_causal"
             )
-        if self.context:
-            raise InputError("model.context hears later audio: with model.look_ahead it must be 0")
         half = self.front_end.frame / 2 / self.front_end.rate
         enough = half <= self.look_ahead <= 60
         require(enough, "look_ahead", f"{half:g} s (half a window) to 60 s", self.look_ahead)

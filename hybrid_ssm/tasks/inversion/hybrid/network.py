@@ -7,8 +7,8 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from hybrid_ssm.inference.padding import valid_frames
+from hybrid_ssm.nn.encoders import Dropout, Encoder, keep_all
 from hybrid_ssm.tasks.inversion.hybrid.chains import Chains, fuse
-from hybrid_ssm.tasks.inversion.hybrid.encoder import ConvEncoder, Dropout, keep_all
 
 # Time constants at the start, in seconds: gestures, and the posture that outlasts them.
 _FASTEST, _SLOWEST, _POSTURE = 0.03, 0.12, 1.2
@@ -50,7 +50,7 @@ class HybridNetwork(nn.Module):
     by_channel = "mixing.weight", "mixing.bias", "log_residual"  # with a row for each channel
 
     def __init__(
-        self, encoder: ConvEncoder, dynamics: ModalDynamics, channels: int, smooth: bool
+        self, encoder: Encoder, dynamics: ModalDynamics, channels: int, smooth: bool
     ) -> None:
         super().__init__()
         modes, chains = dynamics.targets.shape

@@ -1,7 +1,6 @@
 """Articulatory inversion by a neural encoder and a state-space model, trained as one."""
 
 import copy
-import math
 from functools import partial
 from itertools import cycle
 from typing import TYPE_CHECKING, Any
@@ -12,10 +11,10 @@ from torch import Tensor, nn
 from hybrid_ssm.data.batches import select
 from hybrid_ssm.data.ema.description import EMADescription
 from hybrid_ssm.errors import InputError
+from hybrid_ssm.learning.muon import Muon, keep_average
 from hybrid_ssm.settings import plain, require
 from hybrid_ssm.tasks.inversion.hybrid.augmentation import Augmentation, draw_crops
 from hybrid_ssm.tasks.inversion.hybrid.model import HybridModel
-from hybrid_ssm.tasks.inversion.hybrid.muon import Muon
 from hybrid_ssm.tasks.inversion.system import Inverter
 from hybrid_ssm.training.gradient import GradientSystem
 from hybrid_ssm.training.model import FromModel
@@ -24,13 +23,11 @@ from hybrid_ssm.training.system import Batch
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_WARM_UP, _DECAY = 20, 100  # steps
 _SHAPE = "width", "dilations", "chains", "modes", "look_ahead", "context"  # what weights fit
-_AVERAGING = 8  # the average reaches back over about an eighth of the steps so far
 
 
 class Hybrid(Inverter, GradientSystem):
-    """Convolutions give evidence on hidden chains, and a Kalman smoother fuses it.
+    """Networks give evidence on hidden chains, and a Kalman smoother fuses it.
 
     The ensemble learns from random crops, and is used with its weights averaged over the steps.
     Nothing depends on the number of epochs to come, so a run can stop or go on at any of them.
@@ -40,13 +37,16 @@ class Hybrid(Inverter, GradientSystem):
         dilations: for each of its layers, the frames between the three taps.
         chains: the hidden chains, each with a position and a velocity.
         modes: the sets of targets and time constants that the encoder chooses among.
-        look_ahead: makes the model causal, using at most this many seconds of later audio.
+        look_ahead: makes the model causal, using at most this many seconds of later audio. It then
+            has neither a context nor LSTMs, since they hear more.
         members: networks on the cepstra, and on each self-supervised layer. Time grows with them.
         learning_rate: that of the first steps.
         weight_decay: that of the encoder's matrices.
         augmentation: how training alters its data.
         patience: stop after this many epochs without a lower validation error; 0 never stops.
         context: the encoder also hears the mean of this many seconds on each side; 0 for none.
+        recurrent: give every second network LSTMs in place of convolutions. The two kinds make
+            different errors.
     """
 
     name = "hybrid"
@@ -72,6 +72,7 @@ class Hybrid(Inverter, GradientSystem):
         augmentation: Augmentation = Augmentation(),
         patience: int = 0,
         context: float = 0.0,
+        recurrent: bool = False,
     ) -> None:
         super().__init__(learning_rate, patience)
         sizes = {"width": width, "chains": chains, "modes": modes, "members": members}
@@ -81,6 +82,7 @@ class Hybrid(Inverter, GradientSystem):
         require(weight_decay >= 0, "weight_decay", "0 or more", weight_decay)
         require(0 <= context <= 60, "context", "0 to 60 seconds", context)
         require(bool(dilations) or not context, "dilations", "a layer, for the context", dilations)
+        require(width > 1 or not recurrent, "width", "2 or more, for the LSTMs", width)
         self.weight_decay = weight_decay
         self.augmentation = Augmentation(**plain(augmentation))  # a checkpoint holds a dict
 
@@ -105,8 +107,15 @@ class Hybrid(Inverter, GradientSystem):
                 raise InputError(f"its networks need model.{name} {theirs}")
         shared = [channel for channel in self.channels if channel in source.channels]
         to, of = ([each.channels.index(channel) for channel in shared] for each in (self, source))
-        for network, theirs in zip(self.trained.networks, cycle(source.trained.networks)):
-            state, own = theirs.state_dict(), network.state_dict()
+        views = 1 + len(self.trained.layer_scales)
+        for index, network in enumerate(self.trained.networks):
+            donors = [*source.trained.networks[index % views :: views]]
+            first = index // views % len(donors)
+            kind = type(network.encoder)
+            alike = [each for each in donors[first:] + donors if isinstance(each.encoder, kind)]
+            if not alike:
+                raise InputError("its networks need the same model.recurrent and model.members")
+            state, own = alike[0].state_dict(), network.state_dict()
             for key in network.by_channel:
                 own[key][to] = state[key][of]
                 state[key] = own[key]
@@ -181,20 +190,12 @@ class Hybrid(Inverter, GradientSystem):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         matrices = [p for network in self.learners for p in network.hidden_matrices()]
-        others = [p for p in self.learners.parameters() if not any(p is m for m in matrices)]
-        return Muon(matrices, others, self.learning_rate, self.weight_decay)
+        return Muon(self.learners, matrices, self.learning_rate, self.weight_decay)
 
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+    def on_before_optimizer_step(self, optimizer: Any) -> None:
         for network in self.learners:
             nn.utils.clip_grad_norm_(network.parameters(), 1, foreach=True)
-        step = self.global_step
-        for group in optimizer.param_groups:
-            share = min((step + 1) / _WARM_UP, 1 / math.sqrt(1 + step / _DECAY))
-            group["lr"] = share * self.learning_rate
+        optimizer.schedule(self.learning_rate, self.global_step)
 
-    @torch.no_grad()
     def on_train_batch_end(self, *_: Any) -> None:
-        share = min(1, _AVERAGING / (self.global_step + _AVERAGING - 1))
-        averages = self.trained.networks.parameters()
-        for mean, now in zip(averages, self.learners.parameters(), strict=True):
-            mean.lerp_(now, share)
+        keep_average(self.trained.networks, self.learners, self.global_step)

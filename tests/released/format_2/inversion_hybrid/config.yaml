@@ -17,9 +17,9 @@ model:
   chains: 5
   modes: 2
   look_ahead: null
-  members: 3
+  members: 5
   learning_rate: 0.02
-  weight_decay: 0.4
+  weight_decay: 0.2
   augmentation:
     crop: 0.6
     tempo: 0.2
@@ -29,6 +29,7 @@ model:
     ssl_dropout: 0.2
   patience: 0
   context: 4.0
+  recurrent: true
 data:
   root: corpus
   test: null
@@ -70,7 +71,7 @@ data:
   exclude: null
   label_tier: null
   group: text
-  folds: 3
+  folds: 5
   degradation:
     share: 0.4
     snr:

@@ -164,6 +164,14 @@ def test_settings_that_cannot_work_are_refused(command, corpus, tmp_path, config
     assert not (tmp_path / "run").exists()
 
 
+def test_a_look_ahead_makes_the_default_config_stream(corpus, samples, tmp_path):
+    causal = "--model.look_ahead=0.1", "--data.front_end.causal=true", "--trainer.max_epochs=1"
+    system = train("inversion_hybrid", corpus, tmp_path / "run", *SMALL, *causal)
+    live = system.stream(16000)
+    assert system.latency <= 0.1
+    assert_same([live.push(samples), live.finish()], system.invert((samples, 16000)))
+
+
 def test_self_supervised_features_from_a_folder(command, corpus, tmp_path, monkeypatch):
     pytest.importorskip("transformers")
     monkeypatch.setattr(System, "board", None)

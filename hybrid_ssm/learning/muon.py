@@ -1,12 +1,18 @@
-"""Muon for the hidden weight matrices, and Adam for the rest, as one optimiser."""
+"""Training small networks: Muon for the hidden matrices, Adam for the rest, and an average.
 
-from collections.abc import Callable, Iterable
+Nothing depends on the number of steps to come, so a run can stop or go on at any of them.
+"""
+
+import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 _MOMENTUM, _SQUARES = 0.9, 0.98
+_WARM_UP, _DECAY = 20, 100  # steps
+_AVERAGING = 8  # the average reaches back over about an eighth of the steps so far
 
 
 def orthogonalise(matrix: Tensor) -> Tensor:
@@ -24,20 +30,22 @@ def orthogonalise(matrix: Tensor) -> Tensor:
 
 
 class Muon(torch.optim.Optimizer):
-    """Steps ``matrices`` along their orthogonalised momentum, and ``others`` as Adam does.
+    """Steps ``matrices`` along their orthogonalised momentum, and a module's rest as Adam does.
 
     Only the matrices decay. The others move at a fifth of the rate ``lr``.
     """
 
     def __init__(
-        self,
-        matrices: Iterable[nn.Parameter],
-        others: Iterable[nn.Parameter],
-        lr: float,
-        decay: float,
+        self, module: nn.Module, matrices: list[nn.Parameter], lr: float, decay: float
     ) -> None:
-        groups = [{"params": list(matrices)}, {"params": list(others)}]
+        others = [p for p in module.parameters() if not any(p is each for each in matrices)]
+        groups = [{"params": matrices}, {"params": others}]
         super().__init__(groups, {"lr": lr, "decay": decay, "steps": 0})
+
+    def schedule(self, rate: float, step: int) -> None:
+        """Set the rate of a step, counted from 0: it rises toward ``rate``, then falls slowly."""
+        for group in self.param_groups:
+            group["lr"] = min((step + 1) / _WARM_UP, 1 / math.sqrt(1 + step / _DECAY)) * rate
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = closure() if closure else None
@@ -61,3 +69,11 @@ class Muon(torch.optim.Optimizer):
         if name not in self.state[weights]:
             self.state[weights][name] = torch.zeros_like(weights)
         return self.state[weights][name].lerp_(value, 1 - memory)
+
+
+@torch.no_grad()
+def keep_average(average: nn.Module, learner: nn.Module, steps: int) -> None:
+    """Move the parameters of ``average`` toward those that ``learner`` has after so many steps."""
+    share = min(1, _AVERAGING / (steps + _AVERAGING - 1))
+    for mean, now in zip(average.parameters(), learner.parameters(), strict=True):
+        mean.lerp_(now, share)

@@ -1,10 +1,10 @@
-"""A small convolutional network over frames, with a look-ahead of one's choice."""
+"""Small networks over frames: convolutions with a look-ahead of one's choice, and LSTMs."""
 
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
+from torch.nn.functional import gelu, pad
 
 # Applied wherever training may drop units; the caller owns the randomness.
 Dropout = Callable[[Tensor], Tensor]
@@ -98,3 +98,45 @@ class ConvEncoder(nn.Module):
                 assert valid is not None
                 hidden = self.slow(hidden, pad(valid, (self.behind - step, self.ahead - step)))
         return self.exit(hidden)
+
+
+class RecurrentEncoder(nn.Module):
+    """A dense layer, any slow context, and two bidirectional LSTM layers.
+
+    It is made and called as a `ConvEncoder` is, but needs no margins. It hears only the first
+    ``inputs`` features of a frame.
+    """
+
+    behind = ahead = 0
+
+    def __init__(self, inputs: int, width: int, context: int = 0) -> None:
+        super().__init__()
+        self.entry = nn.Linear(inputs, width)
+        self.slow = SlowContext(width, context) if context else None
+        self.onward, self.backward = (
+            nn.ModuleList(nn.LSTM(width, size, batch_first=True) for _ in range(2))
+            for size in (width - width // 2, width // 2)
+        )
+
+    def forward(
+        self, frames: Tensor, dropout: Dropout = keep_all, valid: Tensor | None = None
+    ) -> Tensor:
+        """From ``(B, T, D)`` to ``(B, T, width)``. Only the ``valid (B, T)`` frames count."""
+        assert valid is not None
+        hidden = gelu(self.entry(frames[..., : self.entry.in_features]))
+        hidden = self.slow(hidden, valid) if self.slow else hidden
+        # Each sequence is reversed within its own length. Packing would be several times slower.
+        B, T = valid.shape
+        times, starts = torch.arange(T).to(valid.device), T * torch.arange(B).to(valid.device)
+        order = (starts[:, None] + (valid.sum(1, keepdim=True) - 1 - times) % T).flatten()
+
+        def reverse(units: Tensor) -> Tensor:
+            return units.flatten(0, 1).index_select(0, order).view(B, T, -1)
+
+        for onward, backward in zip(self.onward, self.backward, strict=True):
+            hidden = dropout(hidden)
+            hidden = torch.cat([onward(hidden)[0], reverse(backward(reverse(hidden))[0])], -1)
+        return dropout(hidden)
+
+
+Encoder = ConvEncoder | RecurrentEncoder

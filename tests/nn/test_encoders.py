@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from hybrid_ssm.tasks.inversion.hybrid.encoder import ConvEncoder
+from hybrid_ssm.nn.encoders import ConvEncoder, RecurrentEncoder
 
 
 @pytest.mark.parametrize(("look_ahead", "ahead"), [(None, 8), (4, 4), (2, 2), (0, 0)])
@@ -22,3 +22,16 @@ def test_the_residual_path_keeps_to_the_present_frame(look_ahead):
     torch.testing.assert_close(
         encoder(frames, torch.zeros_like), encoder.exit(encoder.entry(present))
     )
+
+
+def test_the_lstms_are_torchs_bidirectional_ones_on_each_sequence_alone():
+    encoder, frames, lengths = RecurrentEncoder(3, 8), torch.randn(3, 9, 3), [9, 4, 1]
+    peer = torch.nn.LSTM(8, 4, 2, batch_first=True, bidirectional=True)
+    for suffix, layers in {"": encoder.onward, "_reverse": encoder.backward}.items():
+        for depth, layer in enumerate(layers):
+            for name, weights in layer.named_parameters():
+                getattr(peer, f"{name[:-1]}{depth}{suffix}").data = weights.data
+    outputs = encoder(frames, valid=torch.arange(9) < torch.tensor(lengths)[:, None])
+    for ours, x, length in zip(outputs, frames, lengths, strict=True):
+        expected = peer(torch.nn.functional.gelu(encoder.entry(x[:length])))[0]
+        torch.testing.assert_close(ours[:length], expected)

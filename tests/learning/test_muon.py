@@ -1,7 +1,7 @@
 import torch
 from torch import nn
 
-from hybrid_ssm.tasks.inversion.hybrid.muon import Muon, orthogonalise
+from hybrid_ssm.learning.muon import Muon, orthogonalise
 
 
 def test_orthogonalising_keeps_the_singular_vectors_and_levels_the_values():
@@ -14,7 +14,10 @@ def test_orthogonalising_keeps_the_singular_vectors_and_levels_the_values():
 
 def test_the_other_parameters_follow_adam():
     ours, theirs = (nn.Parameter(torch.ones(3)) for _ in range(2))
-    optimisers = Muon([], [ours], 0.05, 0.4), torch.optim.Adam([theirs], 0.01, (0.9, 0.98))
+    optimisers = (
+        Muon(nn.ParameterList([ours]), [], 0.05, 0.4),
+        torch.optim.Adam([theirs], 0.01, (0.9, 0.98)),
+    )
     for gradient in torch.randn(20, 3):
         ours.grad = theirs.grad = gradient
         for optimiser in optimisers:
@@ -24,7 +27,7 @@ def test_the_other_parameters_follow_adam():
 
 def test_a_matrix_reaches_its_target():
     weights, target = nn.Parameter(torch.zeros(4, 6)), torch.randn(4, 6)
-    optimiser = Muon([weights], [], 0.03, 0)
+    optimiser = Muon(nn.ParameterList([weights]), [weights], 0.03, 0)
     for _ in range(300):
         weights.grad = weights.detach() - target
         optimiser.step()
