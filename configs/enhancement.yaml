@@ -1,13 +1,12 @@
-# Noise-robust features: a model of clean speech with a Kalman filter for each component.
+# Noise-robust features: a model of clean speech with a Kalman filter for each component,
+# and a small network that keeps them from erasing what they do not know.
 system: enhancer
 datamodule: aurora2
 model:
   components: 128
   order: 1
-  voices: 1
+  network_steps: 800
   cleaning:
-    noise: quietest
-    bounded: true
     fall_back: true
 trainer:
   max_epochs: 8

@@ -43,7 +43,7 @@ def accuracy(data: Path, systems: Systems) -> list[list[str]]:
         recognizer = systems.recognizer(name, files)
         still = systems.enhancer(f"{name}_order_0", files, "--model.order=0")
         trusting = systems.enhancer(name, files)
-        trusting.cleaning = Cleaning()  # the noise from the ends, and no falling back
+        trusting.cleaning = Cleaning()  # the filters alone
         enhancers = None, still, systems.enhancer(name, files), trusting
         return np.array([tally(recognizer, enhancer, strings) for enhancer in enhancers])
 
@@ -60,7 +60,7 @@ def accuracy(data: Path, systems: Systems) -> list[list[str]]:
             for talker in sorted({file.stem.partition("_")[0] for file in files})
         ),
     }
-    return [["word accuracy, 0-20 dB", "no enhancement", "order 0", "default", "unguarded"]] + [
+    return [["word accuracy, 0-20 dB", "no enhancement", "order 0", "default", "no network"]] + [
         [name, *(f"{1 - errors / words:.1%}" for errors, words in each)]
         for name, each in counts.items()
     ]

@@ -24,7 +24,7 @@ HTK_SUFFIXES = (".htk", ".mfc", ".mfcc", ".fea", ".cep")
 
 _FRAMING = {8000: (200, 80, 256), 11000: (256, 110, 256), 16000: (400, 160, 512)}
 _BLOCK = 2048  # frames whose spectra are held at once
-_FLOOR = np.exp(-50)
+_FLOOR, _EMPHASIS = np.exp(-50), 0.97
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class ETSI:
                 break
             # Each frame comes with the sample before it, for the pre-emphasis.
             frames = sliding_window_view(held, frame + 1)[::hop]
-            emphasised = (frames[:, 1:] - 0.97 * frames[:, :-1]) * np.hamming(frame)
+            emphasised = (frames[:, 1:] - _EMPHASIS * frames[:, :-1]) * np.hamming(frame)
             spectra = abs(fft.rfft(emphasised, size)) ** self._exponent
             sums = np.column_stack([spectra @ self._filters, np.square(frames[:, 1:]).sum(1)])
             blocks.append(np.log(np.maximum(sums, _FLOOR)) @ self._cosines.T)
@@ -88,6 +88,11 @@ class ETSI:
         """``(24,)``: how many equal bins of the spectrum each band, and the whole, is worth."""
         widths = self._filters.sum(0) ** 2 / np.square(self._filters).sum(0)
         return np.append(widths, len(self._filters))
+
+    def log_shares(self) -> np.ndarray:
+        """``(23,)``: each band's log weight in the energy, up to a constant."""
+        emphasis = abs(1 - _EMPHASIS * np.exp(2j * np.pi * self.centres() / self.rate)) ** 2
+        return -np.log(emphasis * self.bins()[:BANDS] ** (2 / self._exponent - 1))
 
     def centres(self) -> np.ndarray:
         """The middle ``(23,)`` of each band, in Hz."""

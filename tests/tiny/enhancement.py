@@ -3,7 +3,8 @@ from tests.tasks.robust_asr.digits import hiss, speak, write_digits
 
 def arguments(folder):
     write_digits(folder)
-    return ["--config=enhancement", f"--data.root={folder}", "--model.components=5"]
+    small = "--model.components=5", "--model.network_steps=3"
+    return ["--config=enhancement", f"--data.root={folder}", *small]
 
 
 def outputs(system, folder):

@@ -5,7 +5,7 @@ import numpy as np
 from hybrid_ssm.data.aurora2.description import Aurora2Description
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.features.etsi import ETSI, SIZE
-from hybrid_ssm.formats.audio.reader import Audio
+from hybrid_ssm.formats.audio.reader import Audio, audio_name
 from hybrid_ssm.settings import require
 from hybrid_ssm.training.model import Model
 
@@ -31,7 +31,7 @@ class CepstralModel(Model):
     def features(self, speech: Speech) -> np.ndarray:
         """The front end's features ``(T, 14)``: c1 to c12, c0 and the log energy."""
         if not isinstance(speech, np.ndarray):
-            with naming("audio" if isinstance(speech, tuple) else speech):
+            with naming(audio_name(speech)):
                 return self.front_end.read(speech, channel=self.audio_channel)
         shaped = speech.ndim == 2 and speech.shape[1] == SIZE and len(speech) > 0
         require(shaped, "speech", f"(samples, rate), or features (frames, {SIZE})", speech.shape)

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybrid_ssm.features.etsi import BANDS
-from hybrid_ssm.inference.gaussian import Gaussian
+from hybrid_ssm.errors import InputError
+from hybrid_ssm.inference.gaussian import Gaussian, diagonal
 from hybrid_ssm.inference.markov.hmm import forward_backward
 from hybrid_ssm.settings import require
 from hybrid_ssm.tasks.robust_asr.enhancement import caution
@@ -21,17 +21,18 @@ from hybrid_ssm.tasks.robust_asr.enhancement.environment import (
 )
 from hybrid_ssm.tasks.robust_asr.enhancement.filter_bank import Method, filter_bank
 from hybrid_ssm.tasks.robust_asr.enhancement.log_add import LogAddObservation
+from hybrid_ssm.tasks.robust_asr.enhancement.network import NoiseNetwork
 from hybrid_ssm.tasks.robust_asr.enhancement.speech_prior import SpeechPrior
-from hybrid_ssm.tasks.robust_asr.pauses import pause_doubt, paused_ends
 
 # Frames overlap and noise persists, so a frame tells the chain far less than its density claims.
 _ACOUSTIC_SCALE = 0.2
-_STRANGE_SCALE = 0.15  # more for an unknown voice, whose sounds follow the chain less
-_LONG_TERM = 0.6  # the share of the long-term spectrum's departure that is put down to the channel
 _FOCUS = 0.02  # the weight below which a filter is not worth linearising again
-_STIFFNESS, _ANCHOR = 0.001, 0.5  # the weights of the first guesses, for each frame
 _MEMORY = 0.5  # the share of the channel's statistics that one segment hands to the next
-_DEEPEST = 3.0  # the most log power that a band loses where the noise is in doubt: 13 dB
+_NETWORK = 0.5, 0.88  # its share of the estimate: as a rule, and for a strange voice
+_GUIDANCE = 0.1, 0.4  # likewise, the weight of its estimate in a careful choice of components
+_LONG_TERM = 0.6  # the share of the long-term spectrum's departure that is put down to the channel
+_STIFFNESS, _ANCHOR = 0.001, 0.15  # the weights of careful EM's first guesses, for each frame
+_GROWTH = 3.0  # what it may multiply the noise's variance by
 
 
 @dataclass(frozen=True)
@@ -44,43 +45,46 @@ class Cleaning:
         smooth: let each filter use later frames too.
         weights: the filters are combined by their own ``innovations``, as in the paper, or by the
             forward-backward pass of the components' Markov ``chain``.
-        noise: taken from the ``pauses`` at the ends, or re-estimated from all frames by EM, which
-            starts from those (``em``) or from the ``quietest`` frames and stays near them.
+        noise: taken from the ``pauses`` at the ends, or re-estimated from all frames (``em``).
         channel: estimate the channel and the recording level, and remove them.
         passes: iterations of EM for the noise and the channel.
-        bounded: keep the channel to what a microphone or a line can do, so that it does not absorb
-            what is new in a voice.
-        fall_back: where no pause shows the noise alone, or the model does not fit the voice, take
-            the noise to be steady, remove less, and warn.
+        fall_back: blend in the network's estimate. Where it hears no pauses at the ends, or
+            speech that the filters erased, run them again with the noise held near its view.
     """
 
     method: Method = "steady"
     smooth: bool = True
     weights: Literal["innovations", "chain"] = "chain"
-    noise: Literal["pauses", "em", "quietest"] = "em"
+    noise: Literal["pauses", "em"] = "em"
     channel: bool = True
     passes: int = 3
-    bounded: bool = False
     fall_back: bool = False
 
     def __post_init__(self) -> None:
         choices = {"method": get_args(Method), "weights": ("innovations", "chain")}
-        for name, known in (choices | {"noise": ("pauses", "em", "quietest")}).items():
+        for name, known in (choices | {"noise": ("pauses", "em")}).items():
             require(getattr(self, name) in known, name, " or ".join(known), getattr(self, name))
         require(1 <= self.passes <= 100, "passes", "1 to 100", self.passes)
 
 
 class Estimate(NamedTuple):
-    """The clean ``speech (T, n)``, and its ``log_snr (T, bands)`` against the noise.
+    """The clean ``speech (T, n)``, the ``noise (n,)`` beside it, and the ``channel`` of both.
 
-    The doubts, from 0 to 1, say how far it fell back: because the speech is ``unbroken``, without a
-    pause, or because its voice is ``strange`` to the model.
+    ``strange``, from 0 to 1, says how far it fell back because the model does not know the voice.
     """
 
     speech: Tensor
-    log_snr: Tensor
-    unbroken: float
-    strange: float
+    noise: Tensor
+    channel: Channel
+    strange: float = 0.0
+
+    def toward(self, other: "Estimate", share: float) -> "Estimate":
+        """A blend of two."""
+        channel = Channel(
+            *(a.lerp(b, share) for a, b in zip(self.channel, other.channel, strict=True))
+        )
+        speech, noise = self.speech.lerp(other.speech, share), self.noise.lerp(other.noise, share)
+        return Estimate(speech, noise, channel, share * other.strange)
 
 
 class Cleaner:
@@ -90,71 +94,101 @@ class Cleaner:
     """
 
     def __init__(
-        self, prior: SpeechPrior, observation: LogAddObservation, how: Cleaning, gain: float = 0.0
+        self,
+        prior: SpeechPrior,
+        observation: LogAddObservation,
+        network: NoiseNetwork | None,
+        how: Cleaning,
+        gain: float = 0.0,
     ) -> None:
+        if how.fall_back and not network:
+            raise InputError("model.cleaning.fall_back needs a model trained with network_steps")
         self.prior, self.observation, self.how = prior, observation, how
-        self.components = prior.components()
+        self.network, self.components = network if how.fall_back else None, prior.components()
         self.speech = Gaussian(self.components.mean, self.components.cov)
         self.channel = self.start = first_channel(observation, gain if how.channel else 0.0)
 
     def __call__(self, y: Tensor, pauses: np.ndarray) -> Estimate:
         """The clean frames of ``y (T, n)``, whose ``pauses (T,)`` are taken for noise alone."""
-        how, to_bands = self.how, self.observation.to_bands.T
-        guess = first_noise(self.observation, y[pauses])
-        unbroken = strange = 0.0
-        if how.fall_back:
-            levels = (y @ to_bands)[:, :BANDS].mean(1).numpy(force=True)
-            if how.channel and self.channel is self.start:
-                self.channel = self._long_term_start(y, pauses)
-            careful = self._adapt(y, guess, 1.0)[0]  # in which the noise cannot take the voice
-            strange = caution.misfit(careful, self.prior.weights, self.observation, y)
-            unbroken = pause_doubt(levels, pauses)
-            # True pauses also show a noise's bursts, which the quietest frames leave out.
-            if unbroken < 1 and strange < 0.5 and (ends := paused_ends(levels, pauses)) is not None:
-                guess, unbroken = first_noise(self.observation, y[ends]), 0.0
-        noisy, channel = self._adapt(y, guess, max(unbroken, strange))
-        if how.channel:
-            precision = self.start.precision.lerp(channel.precision, _MEMORY)
-            self.channel = Channel(channel.mean, precision)
-        probs = None
+        noisy, channel = self._adapt(y, first_noise(self.observation, y[pauses]), self.channel)
+        estimate = self._filter(y, noisy, channel, noisy.log_densities(y))
+        if self.network:
+            added, variances = (x[0] for x in self.network(self._powers(y)[None]))
+            opinion = y - added
+            # The network takes some bursts of noise for speech, so only a gross loss counts here.
+            erased = self._erasure(y, estimate, opinion, caution.GROSS)
+            doubt = max(erased, caution.unpaused(self._powers(opinion)))
+            estimate = _with_opinion(estimate, opinion, _NETWORK[0])
+            if doubt:
+                estimate = estimate.toward(self._careful(y, opinion, variances), doubt)
+        if self.how.channel:
+            mean, precision = estimate.channel
+            self.channel = Channel(mean, self.start.precision.lerp(precision, _MEMORY))
+        return estimate
+
+    def _careful(self, y: Tensor, opinion: Tensor, variances: Tensor) -> Estimate:
+        """The estimate that starts from the network's ``opinion (T, n)`` of the speech."""
+        pauses = caution.noisiest_frames(self._powers(y), self._powers(opinion))
+        mean, precision = self.channel
+        if self.how.channel and self.channel is self.start:  # EM would not find a narrow band
+            usual = long_term_channel(self.observation, self.speech, self.prior.weights, opinion)
+            mean = mean.lerp(usual, _LONG_TERM)
+        start = Channel(mean, precision + len(y) * _STIFFNESS * self.start.precision)
+        noisy, channel = self._adapt(y, first_noise(self.observation, y[pauses]), start, held=True)
+        strange = caution.misfit(noisy, self.prior.weights, self.observation, y)
+
+        spreads = variances[:, None] + diagonal(self.speech.cov)
+        gaps = (opinion - channel.mean)[:, None] - self.speech.mean
+        agreement = -(gaps.square() / spreads + spreads.log()).sum(-1) / 2
+        evidence = noisy.log_densities(y) + float(np.interp(strange, (0, 1), _GUIDANCE)) * agreement
+        estimate = self._filter(y, noisy, channel, evidence)
+        strange = max(strange, self._erasure(y, estimate, opinion, caution.SLIGHT))
+        share = float(np.interp(strange, (0, 1), _NETWORK))
+        return _with_opinion(estimate._replace(strange=strange), opinion, share)
+
+    def _erasure(
+        self, y: Tensor, estimate: Estimate, opinion: Tensor, losses: tuple[float, float]
+    ) -> float:
+        kept = self._powers(estimate.speech + estimate.channel.mean)
+        return caution.erasure(self._powers(y), kept, self._powers(opinion), losses)
+
+    def _adapt(
+        self, y: Tensor, guess: Gaussian, channel: Channel, held: bool = False
+    ) -> tuple[NoisySpeech, Channel]:
+        """EM for the noise and the channel. A noise that is ``held`` stays near its ``guess``."""
+        how, anchor = self.how, held * _ANCHOR * len(y)
+        priors = guess if how.noise == "em" else None, channel if how.channel else None
+        noisy = NoisySpeech(self.observation, self.speech, guess, channel.mean)
+        for _ in range(how.passes if any(priors) else 0):
+            noise, channel = noisy.maximise(y, self._probs(noisy.log_densities(y)), *priors, anchor)
+            noise = caution.at_most(noise, _GROWTH * guess.cov) if held else noise
+            noisy = NoisySpeech(self.observation, self.speech, noise, channel.mean)
+        return noisy, channel
+
+    def _filter(
+        self, y: Tensor, noisy: NoisySpeech, channel: Channel, evidence: Tensor
+    ) -> Estimate:
+        """Run the bank. The chain weighs its filters by the log ``evidence (T, K)``."""
+        how, prior, probs = self.how, self.prior, None
         if how.weights == "chain":
-            evidence = (_ACOUSTIC_SCALE + _STRANGE_SCALE * strange) * noisy.log_densities(y)[None]
-            probs = forward_backward(evidence, self.prior.transition, self.prior.weights).probs[0]
+            scaled = _ACOUSTIC_SCALE * evidence[None]
+            probs = forward_backward(scaled, prior.transition, prior.weights).probs[0]
         # The channel shifts speech and noise alike if it is first taken from the noise.
         noise = Gaussian(noisy.noise.mean - noisy.channel, noisy.noise.cov)
         bank = self.components, self.observation, noise, y - noisy.channel
         focus = None if probs is None else probs > _FOCUS
         means, log_densities = filter_bank(*bank, how.method, how.smooth, focus)
         probs = self._probs(log_densities) if probs is None else probs
-        speech = (means * probs[:, None]).sum(2)
-        lift = unbroken * ((y - noisy.channel - speech) @ to_bands - _DEEPEST).clamp(min=0)
-        log_snr = (speech - noise.mean) @ to_bands + lift
-        return Estimate(speech + lift @ self.observation.from_bands.T, log_snr, unbroken, strange)
+        return Estimate((means * probs[:, None]).sum(2), noise.mean, channel)
 
-    def _long_term_start(self, y: Tensor, pauses: np.ndarray) -> Channel:
-        """A first channel nearer the long-term spectrum, since EM would not find a narrow band."""
-        mean = long_term_channel(self.observation, self.speech, self.prior.weights, y, y[pauses])
-        return self.start._replace(mean=self.start.mean.lerp(mean, _LONG_TERM))
-
-    def _adapt(self, y: Tensor, guess: Gaussian, doubt: float) -> tuple[NoisySpeech, Channel]:
-        """EM for the noise and the channel."""
-        how, channel = self.how, self.channel
-        if how.fall_back:
-            guess = caution.first_guess(guess, self.observation, doubt)
-        if how.bounded:
-            stiff = channel.precision + len(y) * _STIFFNESS * self.start.precision
-            channel = channel._replace(precision=stiff)
-        priors = None if how.noise == "pauses" else guess, channel if how.channel else None
-        anchor = _ANCHOR * len(y) if how.noise == "quietest" else 0.0
-        anchor *= doubt if how.fall_back else 1
-        noisy = NoisySpeech(self.observation, self.speech, guess, channel.mean)
-        for _ in range(how.passes if any(priors) else 0):
-            noise, channel = noisy.maximise(y, self._probs(noisy.log_densities(y)), *priors, anchor)
-            if how.fall_back:
-                noise = caution.restrained(noise, guess, doubt)
-            noisy = NoisySpeech(self.observation, self.speech, noise, channel.mean)
-        return noisy, channel
+    def _powers(self, features: Tensor) -> Tensor:
+        return features @ self.observation.to_bands.T
 
     def _probs(self, log_densities: Tensor) -> Tensor:
         """Each frame's probabilities ``(T, K)`` of the components, by that frame alone."""
         return torch.softmax(log_densities + self.prior.weights.log(), 1)
+
+
+def _with_opinion(estimate: Estimate, opinion: Tensor, share: float) -> Estimate:
+    """With a ``share`` of the network's ``opinion (T, n)``, in which the channel still is."""
+    return estimate._replace(speech=estimate.speech.lerp(opinion - estimate.channel.mean, share))

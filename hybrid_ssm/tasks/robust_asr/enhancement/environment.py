@@ -36,20 +36,10 @@ def first_noise(observation: LogAddObservation, pauses: Tensor) -> Gaussian:
     scatter = (pauses - mean).T @ (pauses - mean)
     diagonal = scatter.diagonal().diag() / len(pauses)
     seen = (scatter + _PRIOR_FRAMES * diagonal) / (len(pauses) + _PRIOR_FRAMES)
-    unseen = _neighbours(C) + observation.phase.diag() / 4  # narrow bands vary more
-    return Gaussian(mean, seen + _UNSEEN * C @ unseen @ C.T)
-
-
-def steady_noise(observation: LogAddObservation) -> Tensor:
-    """The covariance ``(n, n)`` of the frames of a noise without bursts."""
-    C = observation.from_bands
-    return C @ (_UNSEEN * _neighbours(C) + 0.4 * observation.phase.diag()) @ C.T
-
-
-def _neighbours(C: Tensor) -> Tensor:
-    """The correlation of changes in the bands: half is common to all, and half to neighbours."""
+    # Half of a change is common to all bands, and half to neighbours. Narrow bands vary more.
     bands = torch.arange(C.shape[1]).to(C)
-    return (1 + (-(bands[:, None] - bands).abs() / 4).exp()) / 2
+    unseen = (1 + (-(bands[:, None] - bands).abs() / 4).exp()) / 2 + observation.phase.diag() / 4
+    return Gaussian(mean, seen + _UNSEEN * C @ unseen @ C.T)
 
 
 def first_channel(observation: LogAddObservation, gain: float = 0.0) -> Channel:
@@ -62,14 +52,14 @@ def first_channel(observation: LogAddObservation, gain: float = 0.0) -> Channel:
 
 
 def long_term_channel(
-    observation: LogAddObservation, speech: Gaussian, weights: Tensor, y: Tensor, pauses: Tensor
+    observation: LogAddObservation, speech: Gaussian, weights: Tensor, heard: Tensor
 ) -> Tensor:
-    """``(n,)``: the mean power of ``y (T, n)`` above its ``pauses``, over that of the mixture."""
+    """``(n,)``: the mean power of the speech ``heard (T, n)``, over that of the mixture."""
     B = observation.to_bands
-    heard, noise = ((frames @ B.T).exp().mean(0) for frames in (y, pauses))
     log_powers = speech.mean @ B.T + ((B @ speech.cov) * B).sum(-1) / 2  # of log-normal bands
-    ratios = (heard - noise).maximum(heard / 10) / (weights @ log_powers.exp())
-    return observation.from_bands @ ratios.log()
+    return (
+        observation.from_bands @ ((heard @ B.T).exp().mean(0) / (weights @ log_powers.exp())).log()
+    )
 
 
 class NoisySpeech:

@@ -10,23 +10,24 @@ from tqdm import tqdm
 
 from hybrid_ssm.data.aurora2.description import Aurora2Description
 from hybrid_ssm.errors import InputError, naming
-from hybrid_ssm.features.etsi import BANDS, C0, LOG_ENERGY, PERIOD, SIZE, audible, holds_features
+from hybrid_ssm.features.etsi import BANDS, LOG_ENERGY, PERIOD, SIZE, audible, holds_features
 from hybrid_ssm.files import warn_of
 from hybrid_ssm.formats.audio.raw import RAW, RAW_RATES, read_any_audio
-from hybrid_ssm.formats.audio.reader import Audio, read_original
+from hybrid_ssm.formats.audio.reader import Audio, audio_name, read_original
 from hybrid_ssm.tasks.robust_asr.enhancement.cleaning import Cleaner, Cleaning
 from hybrid_ssm.tasks.robust_asr.enhancement.log_add import LogAddObservation
+from hybrid_ssm.tasks.robust_asr.enhancement.network import NoiseNetwork
 from hybrid_ssm.tasks.robust_asr.enhancement.speech_prior import SpeechPrior
 from hybrid_ssm.tasks.robust_asr.enhancement.suppression import BandRatios, suppress
 from hybrid_ssm.tasks.robust_asr.model import CepstralModel, Speech
-from hybrid_ssm.tasks.robust_asr.pauses import noise_frames, quietest_frames, segments
+from hybrid_ssm.tasks.robust_asr.pauses import noise_frames, segments
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SEGMENT = 800  # frames that share one estimate of the noise
 _LOUD = 0.97  # the quantile of the log energy that stands for a recording's level
-_CAUSES = "no pause shows the noise alone", "the voice or its channel is unlike those trained on"
+_STRANGE = "the voice or its channel is unlike those trained on, so less of the noise is removed"
 
 
 class EnhancerModel(CepstralModel):
@@ -43,6 +44,7 @@ class EnhancerModel(CepstralModel):
         prior_frames: float,
         floor: float,
         cleaning: Cleaning,
+        network_steps: int = 0,
     ) -> None:
         super().__init__(description)
         self.cleaning = cleaning
@@ -51,23 +53,26 @@ class EnhancerModel(CepstralModel):
         # the window leaves about half independent.
         matrices = self.front_end.from_log_power(), 4 / self.front_end.bins()
         self.observation = LogAddObservation(*map(torch.from_numpy, matrices))
+        self.network = NoiseNetwork(self.observation) if network_steps else None
 
     def enhance(self, speech: Speech) -> np.ndarray:
         """The clean features ``(T, 14)`` of a file, of ``(samples, sample_rate)`` or of features.
 
         Digital silence becomes the quietest sound of the model, and tells nothing of the noise.
         """
-        return self._estimate(self.features(speech), _named(speech))[0]
+        # Bare features, which scoring passes in bulk, get no warnings.
+        name = None if isinstance(speech, np.ndarray) else audio_name(speech)
+        return self._estimate(self.features(speech), name)[0]
 
     def enhance_audio(self, audio: Audio) -> tuple[np.ndarray, float]:
         """The samples ``(N,)`` of a file or of ``(samples, sample_rate)`` with less noise.
 
         They keep the input's length, timing, level and rate, which comes second.
         """
-        with naming(_named(audio)):
+        with naming(audio_name(audio)):
             samples, rate = self._samples(audio)
             features = self.front_end.read((samples, rate))
-        log_snr = self._estimate(features, _named(audio))[1][:, :BANDS]
+        log_snr = self._estimate(features, audio_name(audio))[1][:, :BANDS]
         times = PERIOD * (np.arange(len(features)) + 1.25)
         return suppress(samples, rate, BandRatios(log_snr, times, self.front_end.centres())), rate
 
@@ -98,23 +103,22 @@ class EnhancerModel(CepstralModel):
         if not len(heard):
             return speech, log_snr
         energy = features[heard, LOG_ENERGY]
-        cleaner = Cleaner(self.prior, self.observation, self.cleaning, self._gain(energy, means))
-        runs, doubts = segments(energy, _SEGMENT), np.zeros(2)
+        parts = self.prior, self.observation, self.network
+        cleaner = Cleaner(*parts, self.cleaning, self._gain(energy, means))
+        runs, strange = segments(energy, _SEGMENT), 0.0
         for run in tqdm(
             runs, leave=False, unit="segment", disable=None if len(runs) > 20 else True
         ):
             frames = heard[run]
             y = torch.from_numpy(features[frames]).to(self.device)
-            if self.cleaning.noise == "quietest":
-                pauses = quietest_frames(features[frames, C0])
-            else:
-                pauses = noise_frames(energy[run])
-            estimate = cleaner(y, pauses)
-            speech[frames], log_snr[frames] = (x.numpy(force=True) for x in estimate[:2])
-            doubts += np.array(estimate[2:]) * len(frames) / len(heard)
-        for doubt, cause in zip(doubts, _CAUSES, strict=True):
-            if source and doubt > 0.5:
-                warn_of(source, f"{cause}, so less of the noise is removed")
+            estimate = cleaner(y, noise_frames(energy[run]))
+            ratios = (estimate.speech - estimate.noise) @ self.observation.to_bands.T
+            speech[frames], log_snr[frames] = (
+                x.numpy(force=True) for x in (estimate.speech, ratios)
+            )
+            strange += estimate.strange * len(frames) / len(heard)
+        if source and strange > 0.5:
+            warn_of(source, _STRANGE)
         return speech, log_snr
 
     def _gain(self, energy: np.ndarray, means: Tensor) -> float:
@@ -123,10 +127,3 @@ class EnhancerModel(CepstralModel):
         usual = levels[(self.prior.weights[order].cumsum(0) < _LOUD).sum()]
         quiet, loud = np.quantile(energy, [0.1, _LOUD])
         return float(loud + np.log1p(-min(np.exp(quiet - loud), 0.9)) - usual)
-
-
-def _named(speech: Speech) -> object:
-    """What messages call the input. Bare features, which scoring passes in bulk, get no name."""
-    if isinstance(speech, str | Path):
-        return speech
-    return "audio" if isinstance(speech, tuple) else None

@@ -8,13 +8,12 @@ from torch import Tensor
 
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.features.etsi import audible
-from hybrid_ssm.seeds import seed_of
-from hybrid_ssm.settings import require
+from hybrid_ssm.settings import plain, require
 from hybrid_ssm.tasks.robust_asr.cepstral import CepstralSystem, condition_of, utterances
 from hybrid_ssm.tasks.robust_asr.conditions import FeatureError
 from hybrid_ssm.tasks.robust_asr.enhancement.cleaning import Cleaning
+from hybrid_ssm.tasks.robust_asr.enhancement.mixtures import Mixtures
 from hybrid_ssm.tasks.robust_asr.enhancement.model import EnhancerModel
-from hybrid_ssm.tasks.robust_asr.enhancement.voices import perturb
 from hybrid_ssm.training.em import EMSystem, Statistics
 from hybrid_ssm.training.model import FromModel
 from hybrid_ssm.training.system import Batch
@@ -34,7 +33,7 @@ class Enhancer(CepstralSystem, EMSystem):
         prior_frames: each covariance is shrunk toward the average with this many frames' weight.
         floor: the least eigenvalue of a covariance, as a share of the data's variance.
         cleaning: how the filters are run.
-        voices: altered copies of each recording to learn from too, as if of other talkers.
+        network_steps: of training for the network that ``cleaning.fall_back`` needs; 0 has none.
     """
 
     name = "enhancer"
@@ -52,15 +51,17 @@ class Enhancer(CepstralSystem, EMSystem):
         prior_frames: float = 20.0,
         floor: float = 1e-4,
         cleaning: Cleaning = _BEST,
-        voices: int = 0,
+        network_steps: int = 0,
     ) -> None:
         super().__init__()
         require(1 <= components <= 4096, "components", "1 to 4096", components)
         require(0 <= order <= 8, "order", "0 to 8", order)
         require(prior_frames >= 0, "prior_frames", "0 or more", prior_frames)
         require(floor > 0, "floor", "a share above 0", floor)
-        require(0 <= voices <= 100, "voices", "0 to 100", voices)
-        self.voices = voices
+        least = int(plain(cleaning).get("fall_back", False))
+        expected = "1 or more, or cleaning.fall_back false" if least else "0 or more"
+        require(network_steps >= least, "network_steps", expected, network_steps)
+        self.network_steps = network_steps
 
     @property
     def cleaning(self) -> Cleaning:
@@ -78,7 +79,11 @@ class Enhancer(CepstralSystem, EMSystem):
 
     def initialise(self, sample: list[Batch]) -> None:
         frames = [x for batch in sample for x in self._audible(batch)]
-        self.trained.prior.initialise(frames, torch.initial_seed())
+        model, shares = self.trained, torch.from_numpy(self.front_end.log_shares())
+        model.prior.initialise(frames, torch.initial_seed())
+        if model.network:
+            powers = [x @ model.observation.to_bands.T for x in frames]
+            model.network.fit(Mixtures(powers, model.observation, shares), self.network_steps)
 
     def expect(self, batch: Batch) -> Statistics:
         return self.trained.prior.expect(self._audible(batch))
@@ -105,13 +110,5 @@ class Enhancer(CepstralSystem, EMSystem):
         return {"spectra": self.draw(panels, batch["name"][0])}
 
     def _audible(self, batch: Batch) -> list[Tensor]:
-        """Each recording's frames ``(T, n)``, and its copies, which are the same in every epoch."""
-        sequences = []
-        for name, features in zip(batch["name"], utterances(batch), strict=True):
-            x = torch.from_numpy(features[audible(features)]).to(self.device)
-            rng = np.random.default_rng(seed_of(name))
-            sequences += [
-                x,
-                *(perturb(x, self.trained.observation, rng) for _ in range(self.voices)),
-            ]
-        return sequences
+        """Each recording's frames ``(T, n)``."""
+        return [torch.from_numpy(x[audible(x)]).to(self.device) for x in utterances(batch)]

@@ -17,12 +17,11 @@ model:
     method: steady
     smooth: true
     weights: chain
-    noise: quietest
+    noise: em
     channel: true
     passes: 3
-    bounded: true
     fall_back: true
-  voices: 1
+  network_steps: 3
 data:
   root: corpus
   training: clean

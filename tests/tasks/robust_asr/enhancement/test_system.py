@@ -24,7 +24,7 @@ from tests.tasks.robust_asr.digits import hiss, speak, write_digits, write_raw
 CLEAN = speak("2O1", seed=50)
 NOISY = mix(CLEAN, hiss(), 10, filtered=True)
 SIZES = {
-    "enhancement": ["--model.components=32", "--trainer.max_epochs=2"],
+    "enhancement": ["--model.components=16", "--model.network_steps=150", "--trainer.max_epochs=2"],
     "digit_recognizer": ["--model.states=6", "--model.gaussians=1", "--trainer.max_epochs=5"],
 }
 
@@ -81,10 +81,22 @@ def test_unbroken_sound_of_a_new_kind_is_kept_and_named(enhancer, tmp_path):
     def change():
         return STANDARD.decibels(enhancer.enhance(tmp_path / "buzz.wav") - heard).std(0).mean()
 
-    with pytest.warns(UserWarning, match="buzz.wav: no pause"):
+    with pytest.warns(UserWarning, match="buzz.wav: the voice or its channel is unlike"):
         careful = change()
     enhancer.cleaning = replace(enhancer.cleaning, fall_back=False)
     assert careful < change() * 0.7
+
+
+def test_falling_back_needs_a_network(digits, command, tmp_path):
+    none = "--model.network_steps=0"
+    arguments = "-c", "enhancement", "--data.root", digits, "--out", tmp_path / "a", none
+    assert "network_steps: expected 1 or more" in command("train", *arguments, fails=True).err
+    plain = hs.load(
+        train("enhancement", digits, tmp_path / "b", none, "--model.cleaning.fall_back=false")
+    )
+    plain.cleaning = Cleaning(fall_back=True)
+    with pytest.raises(hs.InputError, match="fall_back needs"):
+        plain.enhance((NOISY, 8000))
 
 
 def test_the_recording_level_does_not_matter(enhancer):
@@ -96,8 +108,15 @@ def test_the_channel_is_learned_from_segment_to_segment(enhancer, monkeypatch):
     monkeypatch.setattr(module, "_SEGMENT", 120)
     clean = np.tile(CLEAN, 4)
     tilted = STANDARD(clean) + np.eye(14)[0] * 8
-    first, *_, last = np.array_split((enhancer.enhance(tilted) - STANDARD(clean))[:, 0], 4)
-    assert abs(last.mean()) < min(abs(first.mean()), 1)
+
+    def left():
+        parts = np.array_split((enhancer.enhance(tilted) - STANDARD(clean))[:, 0], 4)
+        return [abs(part.mean()) for part in parts]
+
+    assert left()[-1] < 1
+    enhancer.cleaning = Cleaning()  # online EM alone
+    first, *_, last = left()
+    assert last < min(first, 1)
 
 
 def test_follows_a_noise_that_changes(enhancer, monkeypatch):
