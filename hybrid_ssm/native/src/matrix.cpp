@@ -25,7 +25,8 @@ struct Neighbours {
     static constexpr int span = lanes<Register>;
     const FirstLanes rest;
     const bool whole; // a plain write can be read back sooner than a masked one
-    explicit Neighbours(Index columns) : rest(int((columns - 1) % span) + 1), whole(columns % span == 0) {}
+    explicit Neighbours(Index columns)
+        : rest(int((columns - 1) % span) + 1), whole(columns % span == 0) {}
     Register read(const double* source, bool last) const {
         return last ? rest.load(source) : load<Register>(source);
     }
@@ -43,7 +44,8 @@ template <class V> bool along_rows(const View<V>& A, const View<V>& B) {
 template <class Cells, int widest, class F> inline void across(Index columns, F body) {
     for (Index j = 0; j < (widest == 1 ? 1 : columns); j += widest * Cells::span) {
         const Index count = std::min<Index>(columns - j, widest * Cells::span);
-        sized<widest>((count + Cells::span - 1) / Cells::span, [&](auto w) { body(j, w, Cells(count)); });
+        sized<widest>((count + Cells::span - 1) / Cells::span,
+                      [&](auto w) { body(j, w, Cells(count)); });
     }
 }
 
@@ -155,7 +157,8 @@ FLAT void solve_in_tiles(const View<V>& result, const View<V>& factor, const Vie
 template <class V> void solve_lower(const View<V>& X, const View<V>& L, const View<V>& B) {
     if (X.cols == 1) return solve_in_tiles<tiles::Element<V>, 1>(X, L, B);
     if constexpr (std::is_same_v<V, double>)
-        if (tiles::along_rows(X, B)) return solve_in_tiles<tiles::Neighbours, tiles::width>(X, L, B);
+        if (tiles::along_rows(X, B))
+            return solve_in_tiles<tiles::Neighbours, tiles::width>(X, L, B);
     solve_in_tiles<tiles::Element<V>, tiles::width>(X, L, B);
 }
 

@@ -106,7 +106,8 @@ struct FirstLanes {
 #ifdef __has_builtin
 #if __has_builtin(__builtin_shufflevector)
 #define TRANSPOSES
-template <int size, class V, int... l> void swap_blocks(V& a, V& b, std::integer_sequence<int, l...>) {
+template <int size, class V, int... l>
+void swap_blocks(V& a, V& b, std::integer_sequence<int, l...>) {
     const V first = __builtin_shufflevector(a, b, (l & size ? l - size + lanes<V> : l)...);
     b = __builtin_shufflevector(a, b, (l & size ? l + lanes<V> : l + size)...), a = first;
 }
@@ -118,12 +119,14 @@ template <class V, int size = 1> inline void transpose(V (&packs)[lanes<V>]) {
         for (int i = 0; i < lanes<V>; ++i)
             if (!(i & size)) {
 #ifdef TRANSPOSES
-                swap_blocks<size>(packs[i], packs[i + size], std::make_integer_sequence<int, lanes<V>>{});
+                swap_blocks<size>(packs[i], packs[i + size],
+                                  std::make_integer_sequence<int, lanes<V>>{});
 #else
                 for (int l = 0; l < lanes<V>; ++l)
                     if (l & size) {
                         const auto held = get(packs[i], l);
-                        set(packs[i], l, get(packs[i + size], l - size)), set(packs[i + size], l - size, held);
+                        set(packs[i], l, get(packs[i + size], l - size)),
+                            set(packs[i + size], l - size, held);
                     }
 #endif
             }

@@ -15,7 +15,8 @@ inline Wide exact_product(P a, P b) {
     const P product = a * b;
 #ifdef FP_FAST_FMA
     P error;
-    for (int l = 0; l < lanes<P>; ++l) set(error, l, std::fma(get(a, l), get(b, l), -get(product, l)));
+    for (int l = 0; l < lanes<P>; ++l)
+        set(error, l, std::fma(get(a, l), get(b, l), -get(product, l)));
     return {product, error};
 #else
     auto upper_half = [](P x) { return 134217729.0 * x - (134217729.0 * x - x); }; // 2^27 + 1
@@ -66,7 +67,8 @@ template <> Wide cholesky(const View<Wide>& A, double tolerance) {
         // One step of Newton's method doubles the digits of the reciprocal root.
         const Wide rough = pivot.high > least ? 1.0 / sqrt<P>(pivot.high) : P{};
         A(j, j) = rough * (1.5 - 0.5 * pivot * rough * rough);
-        for (Index i = j + 1; i < A.rows; ++i) A(i, j) = dot(A(i, j), -1, A, A.t(), i, j, j) * A(j, j);
+        for (Index i = j + 1; i < A.rows; ++i)
+            A(i, j) = dot(A(i, j), -1, A, A.t(), i, j, j) * A(j, j);
     }
     return dropped;
 }

@@ -61,8 +61,8 @@ public:
     Matrix<V> a{n, columns}, Ct{m, n};
     CovarianceAdjoint<V> B{n, m};
     // Otherwise a stays zero.
-    const bool has_means = (!p.smooth && p.by_means) || p.by_innovations ||
-                           p.by_frame_log_likelihoods || p.which;
+    const bool has_means =
+        (!p.smooth && p.by_means) || p.by_innovations || p.by_frame_log_likelihoods || p.which;
 
     Adjoint(const Slots<V>& all, const Filter<V>& forward) : slots(all), filter(forward) {}
 
@@ -113,7 +113,8 @@ public:
             }
             if (p.by_innovations) {
                 slots.read(by_e, p.by_innovations, t), add<V>(by_d, by_e, -1);
-                if (totals.matrix.wanted) multiply_add<V>(by_H, by_H, by_e, filter.predicted[t].t(), -1);
+                if (totals.matrix.wanted)
+                    multiply_add<V>(by_H, by_H, by_e, filter.predicted[t].t(), -1);
             }
             multiply_add<V>(a, after, filter.H.t(), by_d);
             if (totals.offset.wanted) add<V>(totals.offset, by_d);

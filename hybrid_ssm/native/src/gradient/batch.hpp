@@ -18,7 +18,8 @@ struct Problem {
     const Call& call;
     Input input(const char* name) const { return call.optional<const double>(name); }
 
-    // The model has either H or a network. "by_" is the loss's gradient by an output, if it has one.
+    // The model has either H or a network. "by_" is the loss's gradient by an output, if it has
+    // one.
     const Input y = input("y"), F = input("F"), u = input("u"), Q = input("Q"), H = input("H"),
                 d = input("d"), R = input("R"), m0 = input("m0"), P0 = input("P0");
     const Input by_means = input("by_means"), by_covs = input("by_covs"),
@@ -78,7 +79,8 @@ template <class V> struct Slots {
         return target.gather([&](int l) { return at(array, l, t); });
     }
 
-    // The gradient by a covariance. If the batch shares that, it counts for the first sequence only.
+    // The gradient by a covariance. If the batch shares that, it counts for the first sequence
+    // only.
     void read_once(Gathered<V>& target, const Input& array, Index t) const {
         target.gather([&](int l) { return p.alike && l ? p.zeros.data() : at(array, l, t); });
     }
@@ -124,7 +126,8 @@ template <class V> struct Totals {
 
     Totals(const Slots<V>& slots, std::array<const char*, 3> names, Index rows)
         : matrix(slots, names[0], 'm', rows, slots.p.n),
-          offset(slots, names[1], 'v', rows, slots.columns), noise(slots, names[2], 's', rows, rows) {}
+          offset(slots, names[1], 'v', rows, slots.columns),
+          noise(slots, names[2], 's', rows, rows) {}
 
     void finish(Index t) { matrix.finish(t), offset.finish(t), noise.finish(t); }
 };

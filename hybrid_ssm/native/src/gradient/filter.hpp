@@ -95,8 +95,8 @@ template <class V> class Filter {
 public:
     const Input m0 = timeless(p.m0), P0 = timeless(p.P0);
     Gathered<V> F{n, n}, H{m, n};
-    Matrix<V> FP{n, n}, HP{m, n};      // of the last gain that was computed
-    Matrix<V> expected{m, columns};    // the caller sets H, and this to H m + d
+    Matrix<V> FP{n, n}, HP{m, n};   // of the last gain that was computed
+    Matrix<V> expected{m, columns}; // the caller sets H, and this to H m + d
     Tape<V> predicted{frames, n, columns}, filtered{frames, n, columns}, s{frames, m, columns};
     std::vector<Index> gain_index = std::vector<Index>(frames);
 
@@ -133,7 +133,8 @@ public:
         }
         for (Index a = 0; a < p.angles.shape[0]; ++a) {
             const Plain gap = narrow(e[p.angles(a)]);
-            e[p.angles(a)] = generate<V>([&](int l) { return std::remainder(get(gap, l), two_pi); });
+            e[p.angles(a)] =
+                generate<V>([&](int l) { return std::remainder(get(gap, l), two_pi); });
         }
         multiply(s[t], gain(t).precision, e);
         multiply_add(filtered[t], predicted[t], gain(t).Kt.t(), e);

@@ -6,7 +6,8 @@
 
 namespace ssm::gradient {
 
-// With the hidden units' sums z, h = second [g(z); 1], H = second diag(g'(z)) first and d = h - H x.
+// With the hidden units' sums z, h = second [g(z); 1], H = second diag(g'(z)) first and d = h - H
+// x.
 template <class V> class Linearisation {
     using Plain = decltype(narrow(V{}));
 
@@ -46,7 +47,8 @@ public:
     void pull_back(Index t, const View<V>& by_matrix, const View<V>& by_offset, const View<V>& a) {
         for (Index k = 0; k < m; ++k) {
             by_h[k] = narrow(by_offset[k]);
-            for (Index i = 0; i < n; ++i) by_H(k, i) = narrow(by_matrix(k, i) - by_offset[k] * x[i]);
+            for (Index i = 0; i < n; ++i)
+                by_H(k, i) = narrow(by_matrix(k, i) - by_offset[k] * x[i]);
         }
         const View<Plain> first = h.first.block(0, 0, J, n), second = h.second.block(0, 0, m, J);
         multiply<Plain>(by_inner, second.t(), by_H);

@@ -6,9 +6,9 @@
 //     by_u = r        by_Q = (r r' - N) / 2                        by_F = r x' - N F P+
 //     by_d = v        by_R = (v v' - S^-1 - K' N+ K) / 2           by_H = v x' - K' (I - N+ P+)
 //
-// Tilt the posterior by exp(eps f(x)): the derivative of its log-normaliser in eps is E f(x). So the
-// gradient of E f(x) is the derivative of the score in eps, which a dot marks below. A loss on the
-// means has f = sum g' x, which moves only the vectors, and so costs no product of matrices.
+// Tilt the posterior by exp(eps f(x)): the derivative of its log-normaliser in eps is E f(x). So
+// the gradient of E f(x) is the derivative of the score in eps, which a dot marks below. A loss on
+// the means has f = sum g' x, which moves only the vectors, and so costs no product of matrices.
 #pragma once
 
 #include "gradient/adjoint.hpp"
@@ -35,7 +35,8 @@ template <class V> class ScoreVectors {
         if (tilted) add(by, z_dot);
         if (totals.offset.wanted) add<V>(totals.offset, by);
         if (totals.matrix.wanted) multiply_add<V>(totals.matrix, totals.matrix, by, x.t());
-        if (totals.matrix.wanted && tilted) multiply_add<V>(totals.matrix, totals.matrix, z, x_dot.t());
+        if (totals.matrix.wanted && tilted)
+            multiply_add<V>(totals.matrix, totals.matrix, z, x_dot.t());
         if (!totals.noise.wanted) return;
         if (tilted) add(by, z_dot);
         multiply_add<V>(totals.noise, totals.noise, by, z.t(), 0.5);
@@ -122,7 +123,8 @@ public:
             B.through_update(gain.Kt, filter.H, {});
             if (totals.matrix.wanted) multiply_add<V>(by_H, gain.Kt, B.Tt, gain.filtered, 2);
             const View<V> N = B.before;
-            convergence.watch(N, [&](Index i, Index j) { return narrow(N(i, i)) * narrow(N(j, j)); });
+            convergence.watch(N,
+                              [&](Index i, Index j) { return narrow(N(i, i)) * narrow(N(j, j)); });
         }
         if (totals.matrix.wanted) add<V>(totals.matrix, by_H, -w);
         if (totals.noise.wanted) add<V>(totals.noise, B.by_S, w);

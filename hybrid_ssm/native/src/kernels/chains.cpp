@@ -26,9 +26,10 @@ struct Prediction {
     Belief next;
 
     Prediction(const Belief& s, const Frame& f)
-        : stiffness((1 - f.phi) * (1 - f.phi)), inertia(f.phi * f.phi), x_v(inertia * s.xv - stiffness * s.xx),
-          v_v(inertia * s.vv - stiffness * s.xv) {
-        const V v = inertia * s.v - stiffness * (s.x - f.target), vv = inertia * v_v - stiffness * x_v + f.q;
+        : stiffness((1 - f.phi) * (1 - f.phi)), inertia(f.phi * f.phi),
+          x_v(inertia * s.xv - stiffness * s.xx), v_v(inertia * s.vv - stiffness * s.xv) {
+        const V v = inertia * s.v - stiffness * (s.x - f.target),
+                vv = inertia * v_v - stiffness * x_v + f.q;
         next = {s.x + v, v, s.xx + 2 * x_v + vv, x_v + vv, vv};
     }
 
@@ -39,7 +40,8 @@ struct Prediction {
         by_x_v += 2 * g.xx + g.xv - stiffness * by_vv;
         by_v_v += inertia * by_vv;
         const V by_inertia = by_v * s.v + by_vv * v_v + by_x_v * s.xv + by_v_v * s.vv;
-        const V by_stiffness = by_v * (f.target - s.x) - by_vv * x_v - by_x_v * s.xx - by_v_v * s.xv;
+        const V by_stiffness =
+            by_v * (f.target - s.x) - by_vv * x_v - by_x_v * s.xx - by_v_v * s.xv;
         by_s.x += g.x - stiffness * by_v;
         by_s.v += inertia * by_v;
         by_s.xx += g.xx - stiffness * by_x_v;
@@ -59,16 +61,20 @@ struct Update {
 
     Update(const Belief& p, const Frame& f)
         : shrinkage(1 / (1 + p.xx * f.w)), precision(shrinkage * f.w),
-          innovation(f.y - p.x), result{p.x + p.xx * precision * innovation, p.v + p.xv * precision * innovation, p.xx * shrinkage,
-                                 p.xv * shrinkage, p.vv - p.xv * p.xv * precision} {}
+          innovation(f.y - p.x), result{p.x + p.xx * precision * innovation,
+                                        p.v + p.xv * precision * innovation, p.xx * shrinkage,
+                                        p.xv * shrinkage, p.vv - p.xv * p.xv * precision} {}
 
     Belief adjoint(const Belief& p, const Frame& f, const Belief& g, Frame& by_f) const {
-        const V by_step = g.x * p.xx + g.v * p.xv, by_precision = by_step * innovation - g.vv * p.xv * p.xv;
+        const V by_step = g.x * p.xx + g.v * p.xv,
+                by_precision = by_step * innovation - g.vv * p.xv * p.xv;
         const V by_sum = -shrinkage * shrinkage * (g.xx * p.xx + g.xv * p.xv + by_precision * f.w);
         by_f.y += by_step * precision;
         by_f.w += by_precision * shrinkage + by_sum * p.xx;
-        return {g.x - by_step * precision, g.v, g.x * precision * innovation + g.xx * shrinkage + by_sum * f.w,
-                g.v * precision * innovation + g.xv * shrinkage - 2 * g.vv * p.xv * precision, g.vv};
+        return {g.x - by_step * precision, g.v,
+                g.x * precision * innovation + g.xx * shrinkage + by_sum * f.w,
+                g.v * precision * innovation + g.xv * shrinkage - 2 * g.vv * p.xv * precision,
+                g.vv};
     }
 };
 

@@ -43,7 +43,7 @@ template <class V, class Form> class Worker {
     const Index columns = p.columns, n = p.n, m = p.m;
     Gathered<C> F{n, n}, Q{n, n}, H{m, n}, R{m, m}, P0{n, n};
     Matrix<V> u{n, columns}, d{m, columns}, y{m, columns}, innovation{m, columns}, mean{n, columns};
-    Form form{n, m, columns * W / lanes<C>};
+    Form form{n, m, columns* W / lanes<C>};
     Channels<C> channels{n, m};
     Innovation<V> measured{n, m};
     Convergence<C> convergence{n};

@@ -67,7 +67,8 @@ template <class V> class Worker {
 
 public:
     explicit Worker(const Problem& problem) : p(problem) {
-        if (p.which) network.emplace(slots), observation.matrix.wanted = observation.offset.wanted = true;
+        if (p.which)
+            network.emplace(slots), observation.matrix.wanted = observation.offset.wanted = true;
     }
 
     void operator()(Index job) {
@@ -79,7 +80,8 @@ public:
         tilted = p.smooth && by_covs && for_matrices;
         with_matrices = tilted || (scored && for_matrices);
         with_adjoint = adjoint.has_means || ((by_covs || p.by_innovation_covs) && for_matrices);
-        if (tilted && !tilt) tilt.emplace(slots, filter, step.matrix.wanted, observation.matrix.wanted);
+        if (tilted && !tilt)
+            tilt.emplace(slots, filter, step.matrix.wanted, observation.matrix.wanted);
         for (Index t = 0; t < slots.length[0]; ++t) forward(t);
 
         slots.read(weights, timeless(p.by_log_likelihood), 0);

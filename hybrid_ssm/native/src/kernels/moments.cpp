@@ -28,7 +28,8 @@ class Worker {
     static void centre(double* z, const double* values, const double* origin, Index size) {
         using V = Pack<double>;
         Index i = 0;
-        for (; i + lanes<V> <= size; i += lanes<V>) store(z + i, load<V>(values + i) - load<V>(origin + i));
+        for (; i + lanes<V> <= size; i += lanes<V>)
+            store(z + i, load<V>(values + i) - load<V>(origin + i));
         const FirstLanes rest(int(size - i));
         rest.store(z + i, rest.load(values + i) - rest.load(origin + i));
     }

@@ -8,7 +8,8 @@ using namespace ssm;
 KERNEL(next_frame) {
     // Both lead with (B, K). A mode's row of `model` holds its F, u, Q, H, d and R. The other
     // arrays are contiguous, and may lack their dimensions of size one.
-    const auto model = call.array<double>("model"), transition = call.optional<double>("transition");
+    const auto model = call.array<double>("model"),
+               transition = call.optional<double>("transition");
     auto numbers = [&](const char* name) { return call.optional<double>(name).data; };
     double *y = numbers("y"), *mean = numbers("mean"), *cov = numbers("cov"),
            *log_probs = numbers("log_probs"), *log_weights = numbers("log_weights"),
@@ -80,9 +81,9 @@ KERNEL(next_frame) {
             if (failed != 0 || !(abs(weights[k]) < 1e300)) throw Breakdown{b, 0};
             std::copy_n(form.cov.data, n * n, next_cov + (first + k) * n * n);
         }
-        log_likelihood[b] =
-            merge(next_mean + first * n, next_cov + first * n * n,
-                  [&](Index k) { return weights[k]; }, means + b * n, covs + b * n * n);
+        log_likelihood[b] = merge(
+            next_mean + first * n, next_cov + first * n * n, [&](Index k) { return weights[k]; },
+            means + b * n, covs + b * n * n);
         diagnostics.write_log_density(b, 0, log_likelihood[b]);
         for (Index k = 0; transition && k < K; ++k) {
             next_log_probs[first + k] = weights[k] - log_likelihood[b];

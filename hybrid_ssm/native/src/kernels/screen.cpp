@@ -48,4 +48,6 @@ template <class T> void screen(const Call& call) {
 } // namespace
 } // namespace ssm
 
-KERNEL(screen) { call.holds<float>("values") ? ssm::screen<float>(call) : ssm::screen<double>(call); }
+KERNEL(screen) {
+    call.holds<float>("values") ? ssm::screen<float>(call) : ssm::screen<double>(call);
+}
