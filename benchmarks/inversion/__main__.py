@@ -29,8 +29,13 @@ from hybrid_ssm.training.run import Run
 
 CLASSICAL = {"ridge": classical.ridge, "gmm-mlpg": classical.gmm_mlpg}
 RIVALS = {c.name: f"{c.__module__}.{c.__name__}" for c in (networks.BLSTM, networks.Ablation)}
-# The BLSTM's settings, from a search on validation texts. They won with both kinds of features.
-TUNED = ["--model.width=128", "--model.weight_decay=0.15"]
+# The BLSTM's won a search on validation texts, with both kinds of features. The classical methods
+# are no ensembles, so folds would only take texts from them; and the mixture overfits more cepstra.
+SETTINGS = {
+    "blstm": ["--model.width=128", "--model.weight_decay=0.15"],
+    "ridge": ["--data.folds=0"],
+    "gmm-mlpg": ["--data.folds=0", "--data.front_end.cepstra=20"],
+}
 METHODS = [*CLASSICAL, *RIVALS, "hybrid"]
 
 
@@ -46,9 +51,8 @@ def measure(
 ) -> dict:
     """One run's scores, and its CPU seconds with whatever features were not yet cached."""
     settings = read_config(options.config) | {"system": RIVALS.get(method, "hybrid")}
-    if method == "blstm":
-        arguments = [*TUNED, *arguments]
-    run = Run("train", settings, [*arguments, f"--seed_everything={seed}"])
+    arguments = [*SETTINGS.get(method, ()), *arguments, f"--seed_everything={seed}"]
+    run = Run("train", settings, arguments)
     data, start, conditions = run.datamodule, time.process_time(), {}
     with contextlib.redirect_stderr(io.StringIO()):
         data.setup("fit")
