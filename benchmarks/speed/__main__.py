@@ -50,7 +50,7 @@ def _plot(races: list[Race], path: Path) -> None:
     figure = Figure((10, 1 + 0.28 * len(races)), layout="constrained")
     axes = figure.add_subplot(xscale="log", xlabel="times as fast as the fastest peer")
     axes.bar_label(axes.barh(names, ratios), fmt="%.1f", padding=3)
-    axes.set_xlim(min(1, *ratios) / 1.1, 2 * max(ratios))
+    axes.set_xlim(min(1, *ratios) / 1.1, 3 * max(ratios))
     axes.margins(y=0.01)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path)

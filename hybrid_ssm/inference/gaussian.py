@@ -180,7 +180,7 @@ def smooth(
     """The Rauch-Tung-Striebel step: revise a filtered belief by the next frame's smoothed one.
 
     Shapes as in `predict`. Also returns ``Cov(x', x)``, ``(..., n, n)``. It magnifies rounding
-    errors by the predicted covariance's condition number, which adjoint.py and roots.py do not.
+    errors by the predicted covariance's condition number, unlike the smoothers in unimodal/.
     """
     predicted = predict(state, F, u, Q)
     gain = solve_semidefinite(predicted.cov, F @ state.cov).mT

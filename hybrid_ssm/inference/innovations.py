@@ -11,7 +11,7 @@ from torch import Tensor
 from hybrid_ssm import native
 from hybrid_ssm.inference.arguments import Frames
 from hybrid_ssm.inference.gaussian import cholesky, eye_like, matvec, predict, symmetrize, whiten
-from hybrid_ssm.inference.roots import Belief, Factored
+from hybrid_ssm.inference.unimodal.roots import Belief, Factored
 from hybrid_ssm.settings import require
 
 

@@ -12,9 +12,9 @@ from hybrid_ssm.inference.gaussian import Gaussian, pivoted_root
 from hybrid_ssm.inference.linear.kalman import linear_pass
 from hybrid_ssm.inference.models import LinearGaussian, expect_model
 from hybrid_ssm.inference.nonlinear.model import NonlinearGaussian
-from hybrid_ssm.inference.recursion import Options
 from hybrid_ssm.inference.switching.model import Switching
 from hybrid_ssm.inference.tracing import container, eager
+from hybrid_ssm.inference.unimodal.recursion import Options
 
 
 @container

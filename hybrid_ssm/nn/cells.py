@@ -31,10 +31,10 @@ from hybrid_ssm.inference.nonlinear.model import NonlinearGaussian, as_inputs
 from hybrid_ssm.inference.nonlinear.sigma_points import SigmaPoints
 from hybrid_ssm.inference.nonlinear.unscented import unscented_filter, unscented_smoother
 from hybrid_ssm.inference.posterior import Mixture, Posterior
-from hybrid_ssm.inference.precision import VAGUEST, refuse_vague
 from hybrid_ssm.inference.switching import mixture
 from hybrid_ssm.inference.switching.filters import imm_filter, imm_smoother
 from hybrid_ssm.inference.switching.model import Switching
+from hybrid_ssm.inference.unimodal.precision import VAGUEST, refuse_vague
 from hybrid_ssm.settings import suggestion
 
 State = Gaussian | Mixture

@@ -7,8 +7,8 @@ import torch
 
 import hybrid_ssm as hs
 from hybrid_ssm.inference.arguments import Frames
-from hybrid_ssm.inference.kernels import Settings
-from hybrid_ssm.inference.recursion import Options
+from hybrid_ssm.inference.unimodal.kernels import Settings
+from hybrid_ssm.inference.unimodal.recursion import Options
 from hybrid_ssm.native import operators
 from tests.inference import gallery
 from tests.inference.oracle import close, randn, random_model, with_gaps

@@ -10,8 +10,8 @@ from torch.autograd.functional import jacobian
 import hybrid_ssm as hs
 from hybrid_ssm.inference.arguments import Frames
 from hybrid_ssm.inference.innovations import Diagnostics
-from hybrid_ssm.inference.kernels import Settings
-from hybrid_ssm.inference.recursion import Options
+from hybrid_ssm.inference.unimodal.kernels import Settings
+from hybrid_ssm.inference.unimodal.recursion import Options
 from tests.inference.oracle import close, covariance, randn, random_model, with_gaps
 
 

@@ -17,15 +17,15 @@ from hybrid_ssm.errors import NumericalError
 from hybrid_ssm.inference import gaussian
 from hybrid_ssm.inference.arguments import Frames, distinct
 from hybrid_ssm.inference.gaussian import Gaussian, diagonal, occurs
-from hybrid_ssm.inference.history import Frame, Smoothed
 from hybrid_ssm.inference.innovations import Diagnostics
-from hybrid_ssm.inference.kernels import run_kernel
 from hybrid_ssm.inference.linear.kalman import linear_pass
 from hybrid_ssm.inference.models import SHAPES, LinearGaussian, expect_model
 from hybrid_ssm.inference.posterior import Posterior
-from hybrid_ssm.inference.precision import refuse_vague
-from hybrid_ssm.inference.recursion import COVARIANCE, Options, per_frame, run_pass
 from hybrid_ssm.inference.tracing import eager
+from hybrid_ssm.inference.unimodal.history import Frame, Smoothed
+from hybrid_ssm.inference.unimodal.kernels import run_kernel
+from hybrid_ssm.inference.unimodal.precision import refuse_vague
+from hybrid_ssm.inference.unimodal.recursion import COVARIANCE, Options, per_frame, run_pass
 from hybrid_ssm.settings import require
 
 # For each block in turn, how many states and how many channels it has.

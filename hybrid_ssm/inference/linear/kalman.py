@@ -10,13 +10,13 @@ from hybrid_ssm.errors import NumericalError
 from hybrid_ssm.inference.arguments import Frames
 from hybrid_ssm.inference.gaussian import Gaussian
 from hybrid_ssm.inference.innovations import Diagnostics
-from hybrid_ssm.inference.kernels import GaussianOperator, Settings, fill
 from hybrid_ssm.inference.linear.scan import scan_pass, scan_pays
 from hybrid_ssm.inference.models import SHAPES, LinearGaussian, expect_model
 from hybrid_ssm.inference.posterior import Posterior
-from hybrid_ssm.inference.precision import refuse_boundless
-from hybrid_ssm.inference.recursion import Options, per_frame, recurse
 from hybrid_ssm.inference.tracing import eager
+from hybrid_ssm.inference.unimodal.kernels import GaussianOperator, Settings, fill
+from hybrid_ssm.inference.unimodal.precision import refuse_boundless
+from hybrid_ssm.inference.unimodal.recursion import Options, per_frame, recurse
 from hybrid_ssm.native.operators import Tensors
 
 

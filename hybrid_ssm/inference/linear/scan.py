@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hybrid_ssm.inference import adjoint, gaussian, precision
+from hybrid_ssm.inference import gaussian
 from hybrid_ssm.inference.arguments import Frames
 from hybrid_ssm.inference.gaussian import (
     Affine,
@@ -22,10 +22,11 @@ from hybrid_ssm.inference.gaussian import (
     occurs,
     symmetrize,
 )
-from hybrid_ssm.inference.history import Frame, restart
 from hybrid_ssm.inference.innovations import Innovation
 from hybrid_ssm.inference.posterior import Posterior
-from hybrid_ssm.inference.recursion import Options
+from hybrid_ssm.inference.unimodal import adjoint, precision
+from hybrid_ssm.inference.unimodal.history import Frame, restart
+from hybrid_ssm.inference.unimodal.recursion import Options
 
 
 class Span(NamedTuple):
@@ -146,7 +147,7 @@ def _extend(i: Span, j: Span) -> Span:
 
 
 def _smooth(history: Frame) -> tuple[Gaussian, Tensor] | None:
-    """The smoothed beliefs and lag-one covariances, by the steps of adjoint.py.
+    """The smoothed beliefs and lag-one covariances, by the steps of unimodal/adjoint.py.
 
     The adjoint ``(r, N)`` goes back a frame as a mean and a covariance go through an affine map.
     """

@@ -25,7 +25,7 @@ from hybrid_ssm.inference.nonlinear.maps import first_order
 from hybrid_ssm.inference.nonlinear.model import NonlinearGaussian, infer, spread
 from hybrid_ssm.inference.nonlinear.operator import PARAMETERS, network_pass
 from hybrid_ssm.inference.posterior import Posterior
-from hybrid_ssm.inference.recursion import Options
+from hybrid_ssm.inference.unimodal.recursion import Options
 
 _UNSERVED = "it needs a matrix for f and an MLPObservation for h"
 

@@ -15,7 +15,7 @@ from hybrid_ssm.errors import NumericalError
 from hybrid_ssm.inference.gaussian import Gaussian, diagonal
 from hybrid_ssm.inference.innovations import Diagnostics
 from hybrid_ssm.inference.nonlinear.paths import Problem
-from hybrid_ssm.inference.recursion import Options
+from hybrid_ssm.inference.unimodal.recursion import Options
 
 _PATIENCE = 3  # passes that may fail to settle a tenth of the frames still moving
 

@@ -16,8 +16,8 @@ from hybrid_ssm.inference.nonlinear.first_path import first_path
 from hybrid_ssm.inference.nonlinear.model import NonlinearGaussian
 from hybrid_ssm.inference.nonlinear.paths import Problem, earlier
 from hybrid_ssm.inference.posterior import Posterior
-from hybrid_ssm.inference.recursion import Options
 from hybrid_ssm.inference.tracing import eager, refuse_export
+from hybrid_ssm.inference.unimodal.recursion import Options
 
 _HALVINGS = 10  # of a step, before it is given up
 

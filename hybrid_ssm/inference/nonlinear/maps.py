@@ -13,7 +13,7 @@ from hybrid_ssm import native
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.inference.gaussian import Affine, eye_like, matvec
 from hybrid_ssm.inference.nonlinear.functions import Function, floats_to, shortcut
-from hybrid_ssm.inference.roots import Belief
+from hybrid_ssm.inference.unimodal.roots import Belief
 
 _FEW_ROWS = 1000
 

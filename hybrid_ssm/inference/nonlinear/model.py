@@ -17,10 +17,10 @@ from hybrid_ssm.inference.models import LinearGaussian, expand, expect_model, la
 from hybrid_ssm.inference.nonlinear.functions import Function, PerMode, own_dtype
 from hybrid_ssm.inference.nonlinear.maps import Fit, Map
 from hybrid_ssm.inference.posterior import Posterior
-from hybrid_ssm.inference.precision import refuse_boundless
-from hybrid_ssm.inference.recursion import Linearise, Options, recurse
-from hybrid_ssm.inference.roots import Belief
 from hybrid_ssm.inference.tracing import eager, refuse_export
+from hybrid_ssm.inference.unimodal.precision import refuse_boundless
+from hybrid_ssm.inference.unimodal.recursion import Linearise, Options, recurse
+from hybrid_ssm.inference.unimodal.roots import Belief
 from hybrid_ssm.settings import require
 
 

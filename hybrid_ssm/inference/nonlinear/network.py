@@ -8,9 +8,9 @@ from torch import Tensor
 from hybrid_ssm import native
 from hybrid_ssm.inference.arguments import Frames, distinct
 from hybrid_ssm.inference.gaussian import cholesky, diagonal, eye_like, matvec, occurs
-from hybrid_ssm.inference.kernels import fill
 from hybrid_ssm.inference.posterior import Posterior
-from hybrid_ssm.inference.recursion import Options
+from hybrid_ssm.inference.unimodal.kernels import fill
+from hybrid_ssm.inference.unimodal.recursion import Options
 
 _HEIGHT, _STEEPNESS = 1.72, 2 / 3
 

@@ -6,15 +6,15 @@ import torch
 from torch import Tensor
 
 from hybrid_ssm.inference.arguments import Frames
-from hybrid_ssm.inference.gradients import gradients
-from hybrid_ssm.inference.kernels import GaussianOperator, Settings
 from hybrid_ssm.inference.models import PRIOR
 from hybrid_ssm.inference.nonlinear.maps import first_order
 from hybrid_ssm.inference.nonlinear.model import NonlinearGaussian, infer
 from hybrid_ssm.inference.nonlinear.network import Network, native_outputs
 from hybrid_ssm.inference.posterior import Posterior
-from hybrid_ssm.inference.precision import refuse_boundless
-from hybrid_ssm.inference.recursion import Options
+from hybrid_ssm.inference.unimodal.gradients import gradients
+from hybrid_ssm.inference.unimodal.kernels import GaussianOperator, Settings
+from hybrid_ssm.inference.unimodal.precision import refuse_boundless
+from hybrid_ssm.inference.unimodal.recursion import Options
 from hybrid_ssm.native.operators import Tensors
 
 PARAMETERS = "F", "u", "Q", "d", "R", "m0", "P0"

@@ -13,7 +13,7 @@ from hybrid_ssm.inference.linear.kalman import linear_pass
 from hybrid_ssm.inference.models import LinearGaussian
 from hybrid_ssm.inference.nonlinear.maps import Map, first_order
 from hybrid_ssm.inference.posterior import Posterior
-from hybrid_ssm.inference.recursion import Options
+from hybrid_ssm.inference.unimodal.recursion import Options
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hybrid_ssm.inference.gaussian import Affine, matvec, occurs, root, symmetrize
 from hybrid_ssm.inference.nonlinear.maps import Map
-from hybrid_ssm.inference.roots import Belief, Factored, singular
+from hybrid_ssm.inference.unimodal.roots import Belief, Factored, singular
 from hybrid_ssm.settings import require
 
 

@@ -9,7 +9,7 @@ from hybrid_ssm.inference.models import LinearGaussian
 from hybrid_ssm.inference.nonlinear.model import NonlinearGaussian, infer
 from hybrid_ssm.inference.nonlinear.sigma_points import SigmaPoints
 from hybrid_ssm.inference.posterior import Posterior
-from hybrid_ssm.inference.recursion import Options
+from hybrid_ssm.inference.unimodal.recursion import Options
 
 
 def unscented_filter(

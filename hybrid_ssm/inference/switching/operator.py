@@ -11,9 +11,9 @@ from hybrid_ssm.inference.arguments import Frames
 from hybrid_ssm.inference.innovations import Diagnostics
 from hybrid_ssm.inference.models import SHAPES, LinearGaussian
 from hybrid_ssm.inference.posterior import Mixture, Posterior
-from hybrid_ssm.inference.precision import refuse_vague
 from hybrid_ssm.inference.switching.model import Switching
 from hybrid_ssm.inference.switching.recursion import FAILURE, Options, recurse
+from hybrid_ssm.inference.unimodal.precision import refuse_vague
 from hybrid_ssm.native.operators import Layout, Operator, Tensors, blank
 
 _FINAL = ("last_means", "last_covs", "last_log_probs")

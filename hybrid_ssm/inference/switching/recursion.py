@@ -13,11 +13,11 @@ from hybrid_ssm.inference.innovations import NO_DIAGNOSTICS, Diagnostics
 from hybrid_ssm.inference.models import LinearGaussian
 from hybrid_ssm.inference.nonlinear.maps import Map, first_order
 from hybrid_ssm.inference.posterior import Mixture, Posterior
-from hybrid_ssm.inference.precision import refuse_vague
-from hybrid_ssm.inference.recursion import SINGULAR, gather
 from hybrid_ssm.inference.switching import mixture, two_filter
 from hybrid_ssm.inference.switching.model import Switching
 from hybrid_ssm.inference.tracing import eager
+from hybrid_ssm.inference.unimodal.precision import refuse_vague
+from hybrid_ssm.inference.unimodal.recursion import SINGULAR, gather
 
 FAILURE = f"no mode is possible, {SINGULAR}"
 

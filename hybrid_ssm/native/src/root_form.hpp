@@ -1,5 +1,5 @@
 // The covariance half of a filter and smoother that inverts no covariance of the state, and
-// subtracts none: the twin of inference/roots.py, which has the equations.
+// subtracts none: the twin of inference/unimodal/roots.py, which has the equations.
 //
 // A belief is x = mean + S z with z ~ N(0, I). Each step rotates z, and the smoother undoes the
 // rotations. The methods are those of CovarianceForm.

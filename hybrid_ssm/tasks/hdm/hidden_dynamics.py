@@ -10,7 +10,7 @@ from hybrid_ssm.inference.arguments import Frames
 from hybrid_ssm.inference.gaussian import Affine, Gaussian, matvec
 from hybrid_ssm.inference.nonlinear.network import Layers, Network, native_pass
 from hybrid_ssm.inference.posterior import Posterior
-from hybrid_ssm.inference.recursion import per_frame, recurse
+from hybrid_ssm.inference.unimodal.recursion import per_frame, recurse
 from hybrid_ssm.nn.resonances import ResonanceObservation
 
 

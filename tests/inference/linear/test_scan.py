@@ -9,7 +9,7 @@ import hybrid_ssm as hs
 from hybrid_ssm.inference.arguments import Frames
 from hybrid_ssm.inference.linear import kalman
 from hybrid_ssm.inference.linear.scan import scan_pass
-from hybrid_ssm.inference.recursion import Options
+from hybrid_ssm.inference.unimodal.recursion import Options
 from tests.inference import gallery
 from tests.inference.exact import exact, worst_error
 from tests.inference.oracle import agree, close, dense, mapped, randn, random_model, row, with_gaps

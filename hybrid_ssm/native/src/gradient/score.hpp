@@ -1,7 +1,7 @@
 // The gradient of the log-likelihood by Fisher's identity, and from it that of the smoothed means.
 //
-// With the r and N of inference/adjoint.py, v = s - K' r+ and the smoothed mean x = m+ + P+ r+, the
-// score is (Koopman and Shephard 1992)
+// With the r and N of inference/unimodal/adjoint.py, v = s - K' r+ and the smoothed mean
+// x = m+ + P+ r+, the score is (Koopman and Shephard 1992)
 //
 //     by_u = r        by_Q = (r r' - N) / 2                        by_F = r x' - N F P+
 //     by_d = v        by_R = (v v' - S^-1 - K' N+ K) / 2           by_H = v x' - K' (I - N+ P+)

@@ -11,7 +11,7 @@ from torch import Tensor
 from hybrid_ssm import native
 from hybrid_ssm.errors import NumericalError
 from hybrid_ssm.inference.gaussian import cholesky, diagonal, innovate, matvec, occurs
-from hybrid_ssm.inference.history import Frame
+from hybrid_ssm.inference.unimodal.history import Frame
 
 VAGUEST = 1e12  # the largest ratio of prior to noise that leaves float64 four digits
 _TOO_VAGUE = (

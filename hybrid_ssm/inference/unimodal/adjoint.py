@@ -11,9 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hybrid_ssm.inference import gaussian, precision
+from hybrid_ssm.inference import gaussian
 from hybrid_ssm.inference.gaussian import Gaussian, diagonal, eye_like, matvec, occurs, symmetrize
-from hybrid_ssm.inference.history import Frame, Smoothed
+from hybrid_ssm.inference.unimodal import precision
+from hybrid_ssm.inference.unimodal.history import Frame, Smoothed
 
 
 class Adjoint(NamedTuple):

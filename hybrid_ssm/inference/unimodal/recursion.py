@@ -11,13 +11,14 @@ import torch
 from torch import Tensor
 
 from hybrid_ssm.errors import NumericalError
-from hybrid_ssm.inference import adjoint, gaussian, precision, roots
+from hybrid_ssm.inference import gaussian
 from hybrid_ssm.inference.arguments import Frames
 from hybrid_ssm.inference.gaussian import Affine, Gaussian, choose, occurs
-from hybrid_ssm.inference.history import Frame, Smoothed, restart
 from hybrid_ssm.inference.innovations import NO_DIAGNOSTICS, Diagnostics, Innovation
 from hybrid_ssm.inference.posterior import Posterior
-from hybrid_ssm.inference.roots import Belief
+from hybrid_ssm.inference.unimodal import adjoint, precision, roots
+from hybrid_ssm.inference.unimodal.history import Frame, Smoothed, restart
+from hybrid_ssm.inference.unimodal.roots import Belief
 
 # The affine map that holds at frame t, given the belief that it is about to be applied to.
 Linearise = Callable[[int, Belief], Affine]

@@ -7,10 +7,10 @@ import torch
 
 from hybrid_ssm import native
 from hybrid_ssm.inference.arguments import Frames
-from hybrid_ssm.inference.gradients import gradients
 from hybrid_ssm.inference.innovations import Diagnostics
 from hybrid_ssm.inference.posterior import Posterior
-from hybrid_ssm.inference.recursion import SINGULAR, Options
+from hybrid_ssm.inference.unimodal.gradients import gradients
+from hybrid_ssm.inference.unimodal.recursion import SINGULAR, Options
 from hybrid_ssm.native.operators import Layout, Operator, Tensors
 
 

@@ -25,7 +25,7 @@ from torch import Tensor
 from hybrid_ssm.errors import NumericalError
 from hybrid_ssm.inference import gaussian
 from hybrid_ssm.inference.gaussian import Gaussian, diagonal, eye_like, matvec, occurs, pivoted_root
-from hybrid_ssm.inference.history import Frame, Smoothed
+from hybrid_ssm.inference.unimodal.history import Frame, Smoothed
 
 
 class Factored(NamedTuple):
