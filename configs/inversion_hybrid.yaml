@@ -3,9 +3,13 @@ system: hybrid
 datamodule: mocha
 model:
   members: 5
-  recurrent: true
   context: 4.0
   weight_decay: 0.2
+  offset_weight: 0.2
+  augmentation:
+    crop: 3.0
+    stretch: 0.03
+    dropout: 0.05
 data:
   folds: 5 # each member leaves out another share of the texts, which calibrates the error bars
   batch_size: 4

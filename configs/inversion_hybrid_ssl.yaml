@@ -6,6 +6,9 @@ model:
   recurrent: true
   context: 4.0
   weight_decay: 0.2
+  offset_weight: 0.25
+  augmentation:
+    stretch: 0.03
 data:
   folds: 5 # each member leaves out another share of the texts, which calibrates the error bars
   batch_size: 4
@@ -16,7 +19,7 @@ data:
     window: 0.04
     shift: 0.02
     filters: 40
-    cepstra: 20
+    cepstra: 32
     deltas: 0
   ssl:
     model: openai/whisper-small

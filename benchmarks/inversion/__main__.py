@@ -32,7 +32,14 @@ RIVALS = {c.name: f"{c.__module__}.{c.__name__}" for c in (networks.BLSTM, netwo
 # The BLSTM's won a search on validation texts, with both kinds of features. The classical methods
 # are no ensembles, so folds would only take texts from them; and the mixture overfits more cepstra.
 SETTINGS = {
-    "blstm": ["--model.width=128", "--model.weight_decay=0.15"],
+    "blstm": [
+        "--model.width=128",
+        "--model.weight_decay=0.15",
+        "--model.offset_weight=0.5",
+        "--model.augmentation.crop=2",
+        "--model.augmentation.stretch=0.02",
+        "--data.front_end.cepstra=20",
+    ],
     "ridge": ["--data.folds=0"],
     "gmm-mlpg": ["--data.folds=0", "--data.front_end.cepstra=20"],
 }

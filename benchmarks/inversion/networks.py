@@ -4,10 +4,11 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from hybrid_ssm.inference.padding import valid_frames
-from hybrid_ssm.nn.encoders import Dropout, Encoder, keep_all
+from hybrid_ssm.nn.encoders import Dropout, Encoder, RecurrentEncoder, keep_all
 from hybrid_ssm.tasks.inversion.hybrid.model import HybridModel
 from hybrid_ssm.tasks.inversion.hybrid.network import HybridNetwork
 from hybrid_ssm.tasks.inversion.hybrid.system import Hybrid
+from hybrid_ssm.tasks.inversion.model import Batch
 
 Moments = tuple[Tensor, Tensor]
 
@@ -52,8 +53,16 @@ class Direct(nn.Module):
 
 
 class RecurrentModel(HybridModel):
+    """Beside self-supervised layers it has no network on the cepstra alone, which would cost it."""
+
+    def view_sizes(self) -> list[int]:
+        return super().view_sizes()[bool(self.layer_scales) :]
+
+    def views(self, batch: Batch) -> list[Tensor]:
+        return super().views(batch)[bool(self.layer_scales) :]
+
     def make_encoder(self, inputs: int, recurrent: bool) -> Encoder:
-        return super().make_encoder(inputs, True)
+        return RecurrentEncoder(inputs, self.width, self.context)
 
     def make_network(self, encoder: Encoder) -> Direct:
         return Direct(encoder, len(self.channels))

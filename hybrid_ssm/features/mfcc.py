@@ -103,6 +103,19 @@ class MFCC:
         """Cepstra ``(T, cepstra)`` of band powers ``(T, filters)`` relative to speech's level."""
         return fft.dct(np.log(power + _FLOOR), norm="ortho")[:, : self.cepstra]
 
+    def stretch(self, share: float) -> np.ndarray:
+        """The matrix ``(size, size)`` that raises the spectrum of features by a small ``share``.
+
+        A shorter vocal tract does so. The share is of 700 Hz plus the frequency, which makes it
+        a shift on the mel scale. The shift fades toward the two ends, and those stay in place.
+        """
+        bands, spacing = np.arange(self.filters), self._edges[1] - self._edges[0]
+        fade = np.sin(np.linspace(0, np.pi, self.filters)) ** 0.5
+        sources = (bands - fade * mel(700 * np.expm1(share)) / spacing).clip(0, bands[-1])
+        moved = np.maximum(0, 1 - abs(sources[:, None] - bands))
+        cosines = fft.dctn(moved, norm="ortho")[: self.cepstra, : self.cepstra]
+        return np.kron(np.eye(1 + self.deltas), cosines)
+
     def running_cepstra(self, power: np.ndarray, state: Any = None) -> tuple[np.ndarray, Any]:
         """Cepstra of ``(T, filters)`` relative to a slowly falling peak, and the next ``state``."""
         levels, after = running_level(power, self.shift, self.overlap, state)
@@ -118,10 +131,13 @@ class MFCC:
         return 1 << (self.frame - 1).bit_length()
 
     @cached_property
+    def _edges(self) -> np.ndarray:
+        return np.linspace(mel(self.low), mel(self.high * self.rate / 2), self.filters + 2)
+
+    @cached_property
     def _bands(self) -> sparse.csr_array:
         # A dense product would leave NumPy's BLAS threads spinning, in the way of torch's.
-        edges = np.linspace(mel(self.low), mel(self.high * self.rate / 2), self.filters + 2)
-        bins = mel(fft.rfftfreq(self._fft_size, 1 / self.rate))
+        edges, bins = self._edges, mel(fft.rfftfreq(self._fft_size, 1 / self.rate))
         distances = abs(bins - edges[1:-1, None]) / (edges[1] - edges[0])
         return sparse.csr_array(np.maximum(0, 1 - distances))
 

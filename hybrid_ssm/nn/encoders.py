@@ -103,8 +103,7 @@ class ConvEncoder(nn.Module):
 class RecurrentEncoder(nn.Module):
     """A dense layer, any slow context, and two bidirectional LSTM layers.
 
-    It is made and called as a `ConvEncoder` is, but needs no margins. It hears only the first
-    ``inputs`` features of a frame.
+    It is made and called as a `ConvEncoder` is, but needs no margins.
     """
 
     behind = ahead = 0
@@ -123,7 +122,7 @@ class RecurrentEncoder(nn.Module):
     ) -> Tensor:
         """From ``(B, T, D)`` to ``(B, T, width)``. Only the ``valid (B, T)`` frames count."""
         assert valid is not None
-        hidden = gelu(self.entry(frames[..., : self.entry.in_features]))
+        hidden = gelu(self.entry(frames))
         hidden = self.slow(hidden, valid) if self.slow else hidden
         # Each sequence is reversed within its own length. Packing would be several times slower.
         B, T = valid.shape

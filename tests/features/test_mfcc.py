@@ -34,6 +34,19 @@ def test_a_tone_lights_the_band_of_its_frequency(hertz):
     assert fft.idct(cepstra[3], norm="ortho").argmax() == abs(centres - mel(hertz)).argmin()
 
 
+@pytest.mark.parametrize("share", [-0.06, 0.06])
+def test_a_stretch_moves_a_resonance_as_far_as_it_says(share):
+    front_end, noise = MFCC(filters=40, cepstra=20), np.random.default_rng(0).normal(size=32000)
+
+    def features(hertz):
+        return front_end(noise / 100 + signal.lfilter(*signal.iirpeak(hertz, 8, 16000), noise))
+
+    low, moved = features(1800), features((700 + 1800) * np.exp(share) - 700)
+    left = low @ front_end.stretch(share).T - moved
+    assert np.linalg.norm(left.mean(0)[1:]) < 0.35 * np.linalg.norm((low - moved).mean(0)[1:])
+    np.testing.assert_allclose(front_end.stretch(0), np.eye(40), atol=1e-12)
+
+
 def test_a_click_is_loudest_in_the_frame_of_its_time():
     samples = 1e-3 * np.random.default_rng(0).normal(size=16000)
     samples[8064] = 1

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from hybrid_ssm.features.mfcc import MFCC
 from hybrid_ssm.seeds import seed_of
 from hybrid_ssm.settings import require
 
@@ -28,6 +29,7 @@ class Augmentation:
         noise: the size of the noise on each frame's cepstra.
         dropout: the share of hidden units that are dropped.
         ssl_dropout: the share of self-supervised features that are dropped.
+        stretch: the usual share by which a crop's spectrum is raised or lowered.
     """
 
     crop: float = 2.0
@@ -36,10 +38,11 @@ class Augmentation:
     noise: float = 0.2
     dropout: float = 0.15
     ssl_dropout: float = 0.2
+    stretch: float = 0.0
 
     def __post_init__(self) -> None:
         require(0 < self.crop < math.inf, "crop", "a time above 0", self.crop)
-        for name in ("tempo", "channel", "noise", "dropout", "ssl_dropout"):
+        for name in ("tempo", "channel", "noise", "dropout", "ssl_dropout", "stretch"):
             value = getattr(self, name)
             require(0 <= value < 1, name, "0 or more, and less than 1", value)
 
@@ -68,19 +71,24 @@ def draw_crops(
     utterances: dict[str, tuple[Tensor, Tensor]],
     seed: list[int],
     how: Augmentation,
-    shift: float,
-    cepstra: int,
+    front_end: MFCC,
+    spread: Tensor,
 ) -> Crops:
     """About as many frames as the ``utterances`` have: features ``(T, D)``, positions ``(T, C)``.
 
-    Frames are ``shift`` seconds apart, and the first ``cepstra`` features are not self-supervised.
+    The first features are those of ``front_end``, divided by their ``spread``. Any others are
+    self-supervised.
     """
-    frames, features, positions, generators = max(1, round(how.crop / shift)), [], [], []
+    frames, cepstra = max(1, round(how.crop / front_end.shift)), front_end.size
+    features, positions, generators = [], [], []
     for name, (x, y) in utterances.items():
         for index in range(max(1, round(len(x) / frames))):
             random = np.random.default_rng([*seed, seed_of(name), index])
             places = _places(len(x), frames, how.tempo, random)
             crop = _interpolate(x, places)
+            if how.stretch:
+                stretch = spread.new_tensor(front_end.stretch(random.normal(0, how.stretch)))
+                crop[:, :cepstra] @= (stretch * spread / spread[:, None]).T.to(x)
             crop += x.new_tensor(random.normal(0, how.channel, x.shape[1]))
             crop[:, :cepstra] += x.new_tensor(random.normal(0, how.noise, (len(crop), cepstra)))
             features.append(crop)

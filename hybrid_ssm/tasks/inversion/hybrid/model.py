@@ -20,8 +20,6 @@ from hybrid_ssm.tasks.inversion.hybrid.network import HybridNetwork, ModalDynami
 from hybrid_ssm.tasks.inversion.hybrid.stream import Stream, track_whole
 from hybrid_ssm.tasks.inversion.model import Batch, InversionModel, pool
 
-_COARSE = 20  # the cepstra that LSTMs hear: they overfit the finer ones, which help convolutions
-
 
 class HybridModel(InversionModel):
     """``members`` networks on the cepstra, and as many on them with each self-supervised layer.
@@ -44,26 +42,25 @@ class HybridModel(InversionModel):
         super().__init__(description)
         self.width, self.dilations, self.chains, self.modes = width, tuple(dilations), chains, modes
         self.look_ahead, self.members = look_ahead, members
-        if look_ahead is not None:
-            context, recurrent = 0.0, False
-        self.context = math.ceil(context / self.front_end.shift)  # frames
+        self.context = math.ceil(context / self.front_end.shift) if look_ahead is None else 0
         self.overlap = max(self.overlap, self.context)
-        layers = layer_sizes(description["ssl"])
-        self.layer_scales: Any = nn.ModuleList(map(Standardiser, layers))
-        sizes = [self.front_end.size + size for size in (0, *layers)]
+        self.layer_scales: Any = nn.ModuleList(map(Standardiser, layer_sizes(description["ssl"])))
         self.networks: Any = nn.ModuleList(
-            self.make_network(self.make_encoder(size, recurrent and (member + view) % 2 == 1))
-            for member in range(members)
-            for view, size in enumerate(sizes)
+            self.make_network(self.make_encoder(size, recurrent))
+            for _ in range(members)
+            for size in self.view_sizes()
         )
         self.requires_grad_(False)
 
+    def view_sizes(self) -> list[int]:
+        """The size of a frame in each of the `views`."""
+        layers = (len(scale.mean) for scale in self.layer_scales)
+        return [self.front_end.size + size for size in (0, *layers)]
+
     def make_encoder(self, inputs: int, recurrent: bool) -> Encoder:
-        """An encoder for features of this size."""
-        if recurrent:
-            cepstra_alone = inputs == self.front_end.cepstra
-            heard = min(inputs, _COARSE) if cepstra_alone else inputs
-            return RecurrentEncoder(heard, self.width, self.context)
+        """An encoder for features of this size. On the cepstra alone, LSTMs would overfit."""
+        if recurrent and inputs > self.front_end.size:
+            return RecurrentEncoder(inputs, self.width, self.context)
         return ConvEncoder(inputs, self.width, self.dilations, self._frames_ahead(), self.context)
 
     def make_network(self, encoder: Encoder) -> nn.Module:
@@ -96,7 +93,7 @@ class HybridModel(InversionModel):
         """
         if not self.description.get("folds"):
             return pool(estimates)
-        size = 1 + len(self.layer_scales)
+        size = len(self.view_sizes())
         members = [pool(estimates[at : at + size]) for at in range(0, len(estimates), size)]
         means, variances = (torch.stack(part).mean(0) for part in zip(*members, strict=True))
         return means, variances

@@ -14,6 +14,7 @@ from hybrid_ssm.errors import InputError
 from hybrid_ssm.learning.muon import Muon, keep_average
 from hybrid_ssm.settings import plain, require
 from hybrid_ssm.tasks.inversion.hybrid.augmentation import Augmentation, draw_crops
+from hybrid_ssm.tasks.inversion.hybrid.loss import misfit
 from hybrid_ssm.tasks.inversion.hybrid.model import HybridModel
 from hybrid_ssm.tasks.inversion.system import Inverter
 from hybrid_ssm.training.gradient import GradientSystem
@@ -23,7 +24,8 @@ from hybrid_ssm.training.system import Batch
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SHAPE = "width", "dilations", "chains", "modes", "look_ahead", "context"  # what weights fit
+# The settings that weights must fit.
+_SHAPE = "width", "dilations", "chains", "modes", "look_ahead", "context", "recurrent"
 
 
 class Hybrid(Inverter, GradientSystem):
@@ -38,15 +40,16 @@ class Hybrid(Inverter, GradientSystem):
         chains: the hidden chains, each with a position and a velocity.
         modes: the sets of targets and time constants that the encoder chooses among.
         look_ahead: makes the model causal, using at most this many seconds of later audio. It then
-            has neither a context nor LSTMs, since they hear more.
+            has no context, since that hears more.
         members: networks on the cepstra, and on each self-supervised layer. Time grows with them.
         learning_rate: that of the first steps.
         weight_decay: that of the encoder's matrices.
         augmentation: how training alters its data.
         patience: stop after this many epochs without a lower validation error; 0 never stops.
         context: the encoder also hears the mean of this many seconds on each side; 0 for none.
-        recurrent: give every second network LSTMs in place of convolutions. The two kinds make
-            different errors.
+        recurrent: give the networks on self-supervised layers LSTMs in place of convolutions.
+        offset_weight: how much a crop's mean error counts, against the errors around it, for the
+            networks on the cepstra alone. Posture is hard to hear in them, and easy to memorise.
     """
 
     name = "hybrid"
@@ -73,6 +76,7 @@ class Hybrid(Inverter, GradientSystem):
         patience: int = 0,
         context: float = 0.0,
         recurrent: bool = False,
+        offset_weight: float = 1.0,
     ) -> None:
         super().__init__(learning_rate, patience)
         sizes = {"width": width, "chains": chains, "modes": modes, "members": members}
@@ -83,7 +87,8 @@ class Hybrid(Inverter, GradientSystem):
         require(0 <= context <= 60, "context", "0 to 60 seconds", context)
         require(bool(dilations) or not context, "dilations", "a layer, for the context", dilations)
         require(width > 1 or not recurrent, "width", "2 or more, for the LSTMs", width)
-        self.weight_decay = weight_decay
+        require(0 < offset_weight <= 1, "offset_weight", "above 0, and at most 1", offset_weight)
+        self.weight_decay, self.offset_weight = weight_decay, offset_weight
         self.augmentation = Augmentation(**plain(augmentation))  # a checkpoint holds a dict
 
     def build(self, description: EMADescription) -> None:
@@ -107,15 +112,8 @@ class Hybrid(Inverter, GradientSystem):
                 raise InputError(f"its networks need model.{name} {theirs}")
         shared = [channel for channel in self.channels if channel in source.channels]
         to, of = ([each.channels.index(channel) for channel in shared] for each in (self, source))
-        views = 1 + len(self.trained.layer_scales)
-        for index, network in enumerate(self.trained.networks):
-            donors = [*source.trained.networks[index % views :: views]]
-            first = index // views % len(donors)
-            kind = type(network.encoder)
-            alike = [each for each in donors[first:] + donors if isinstance(each.encoder, kind)]
-            if not alike:
-                raise InputError("its networks need the same model.recurrent and model.members")
-            state, own = alike[0].state_dict(), network.state_dict()
+        for network, donor in zip(self.trained.networks, cycle(source.trained.networks)):
+            state, own = donor.state_dict(), network.state_dict()
             for key in network.by_channel:
                 own[key][to] = state[key][of]
                 state[key] = own[key]
@@ -148,22 +146,14 @@ class Hybrid(Inverter, GradientSystem):
                 total = total + 0 * sum(p.sum() for p in network.parameters())
                 continue
             seed = [self.progress["seed"], self.current_epoch, number]
-            crops = draw_crops(utterances, seed, how, self.front_end.shift, self.front_end.size)
+            crops = draw_crops(utterances, seed, how, self.front_end, self.feature_scale.std)
             dropout = partial(crops.drop, share=how.dropout)
             means, variances = network(crops.features, crops.lengths, dropout)
-            known = ~crops.positions.isnan()
-            misfit = self.misfit(means - crops.positions.nan_to_num(), variances)
-            total, count = total + (misfit * weights * known).sum(), count + int(known.sum())
+            offset_weight = self.offset_weight if x.shape[-1] == self.front_end.size else 1
+            losses = misfit(means, variances, crops.positions, offset_weight)
+            total = total + (losses * weights).sum()
+            count += int(crops.positions.isfinite().sum())
         return total, count / len(self.learners)
-
-    def misfit(self, errors: Tensor, variances: Tensor) -> Tensor:
-        """The loss of each value ``(..., C)``: its negative log-likelihood, weighted.
-
-        The weight is the predicted deviation, held constant (beta-NLL, of Seitzer et al.). Without
-        it a network gives up on the frames that it finds hard, where most of the error lies.
-        """
-        surprise = errors.square() / variances + variances.log()
-        return surprise / 2 * variances.detach().sqrt()
 
     def assess(self, batch: Batch) -> None:
         for part in self._unheard(batch):

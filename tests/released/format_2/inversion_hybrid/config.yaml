@@ -25,11 +25,13 @@ model:
     tempo: 0.2
     channel: 0.05
     noise: 0.2
-    dropout: 0.15
+    dropout: 0.05
     ssl_dropout: 0.2
+    stretch: 0.03
   patience: 0
   context: 4.0
-  recurrent: true
+  recurrent: false
+  offset_weight: 0.2
 data:
   root: corpus
   test: null

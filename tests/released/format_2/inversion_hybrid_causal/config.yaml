@@ -26,8 +26,11 @@ model:
     noise: 0.2
     dropout: 0.15
     ssl_dropout: 0.2
+    stretch: 0.0
   patience: 0
   context: 0.0
+  recurrent: false
+  offset_weight: 1.0
 data:
   root: corpus
   test: null

@@ -27,9 +27,11 @@ model:
     noise: 0.2
     dropout: 0.15
     ssl_dropout: 0.2
+    stretch: 0.03
   patience: 0
   context: 4.0
   recurrent: true
+  offset_weight: 0.25
 data:
   root: corpus
   test: null

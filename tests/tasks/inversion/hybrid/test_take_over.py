@@ -20,14 +20,15 @@ def description(corpus):
     return MochaDataModule(corpus).describe()
 
 
-def test_each_network_starts_from_one_of_its_kind(description):
+def test_each_network_starts_from_one_with_its_features(description):
+    description = description | {"ssl": {"model": "any", "layers": [1], "size": 3}}
     source = built(description, members=2, recurrent=True)
-    system = built(description, members=5, recurrent=True)
+    system = built(description, members=3, recurrent=True)
     system.take_over(source)
     kinds = [type(network.encoder) for network in system.learners]
-    assert kinds == [ConvEncoder, RecurrentEncoder] * 2 + [ConvEncoder]
-    for number, network in enumerate(system.learners):
-        donor = source.trained.networks[number % 2]
+    assert kinds == [ConvEncoder, RecurrentEncoder] * 3
+    for network, number in zip(system.learners, [0, 1, 2, 3, 0, 1], strict=True):
+        donor = source.trained.networks[number]
         torch.testing.assert_close(network.state_dict(), donor.state_dict(), rtol=0, atol=0)
 
 
@@ -42,7 +43,7 @@ def test_outputs_are_taken_by_the_name_of_their_channel(description):
 
 @pytest.mark.parametrize(
     ("settings", "cause"),
-    [({"width": 6}, "model.width 8"), ({"members": 2, "recurrent": True}, "model.recurrent")],
+    [({"width": 6}, "model.width 8"), ({"recurrent": True}, "model.recurrent")],
 )
 def test_networks_that_do_not_fit_are_refused(description, settings, cause):
     with pytest.raises(hs.InputError, match=cause):
