@@ -2,6 +2,7 @@
 
 import sys
 import time
+import warnings
 from functools import partial
 
 import numpy as np
@@ -35,7 +36,9 @@ def stream(checkpoint: str) -> None:
     live, start = system.stream(16000), time.process_time()
     tracks = [*map(live.push, samples.reshape(500, -1)), live.finish()]
     cost = (time.process_time() - start) / 500
-    gap = np.vstack([track.means for track in tracks]) - system.invert((samples, 16000)).means
+    with warnings.catch_warnings(action="ignore"):  # that the noise holds no speech
+        whole = system.invert((samples, 16000))
+    gap = np.vstack([track.means for track in tracks]) - whole.means
     print(
         f"stream: looks {1e3 * system.latency:.0f} ms ahead, takes {1e3 * cost:.1f} ms a chunk, "
         f"and is within {abs(gap).max():.0e} mm of the whole file"
