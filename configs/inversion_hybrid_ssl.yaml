@@ -7,6 +7,7 @@ model:
   context: 4.0
   weight_decay: 0.2
   offset_weight: 0.25
+  cepstral_weight: 0.25
   augmentation:
     stretch: 0.03
 data:

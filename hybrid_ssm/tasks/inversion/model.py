@@ -90,7 +90,12 @@ class InversionModel(Model):
         return Track(self.front_end.times(count), list(self.channels), *both)
 
 
-def pool(members: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
-    """The mean and the variance of an even mixture of the members' ``(mean, variance)``."""
+def pool(
+    members: list[tuple[Tensor, Tensor]], weights: list[float] | None = None
+) -> tuple[Tensor, Tensor]:
+    """The moments of a mixture of the members' ``(mean, variance)``, by default an even one."""
     means, variances = (torch.stack(part).double() for part in zip(*members, strict=True))
-    return means.mean(0), variances.mean(0) + means.var(0, correction=0)
+    shares = means.new_tensor(weights or [1] * len(members))
+    shares /= shares.sum()
+    mean = torch.tensordot(shares, means, 1)
+    return mean, torch.tensordot(shares, variances + (means - mean).square(), 1)

@@ -38,10 +38,11 @@ class HybridModel(InversionModel):
         members: int,
         context: float = 0.0,
         recurrent: bool = False,
+        cepstral_weight: float = 1.0,
     ) -> None:
         super().__init__(description)
         self.width, self.dilations, self.chains, self.modes = width, tuple(dilations), chains, modes
-        self.look_ahead, self.members = look_ahead, members
+        self.look_ahead, self.members, self.cepstral_weight = look_ahead, members, cepstral_weight
         self.context = math.ceil(context / self.front_end.shift) if look_ahead is None else 0
         self.overlap = max(self.overlap, self.context)
         self.layer_scales: Any = nn.ModuleList(map(Standardiser, layer_sizes(description["ssl"])))
@@ -91,10 +92,12 @@ class HybridModel(InversionModel):
         Cross-fitting calibrates the members one by one. Their errors then include what they would
         disagree about, so their disagreement is not added again.
         """
+        sizes = self.view_sizes()
+        weights = [self.cepstral_weight if size == self.front_end.size else 1 for size in sizes]
+        starts = range(0, len(estimates), len(sizes))
+        members = [pool(estimates[at : at + len(sizes)], weights) for at in starts]
         if not self.description.get("folds"):
-            return pool(estimates)
-        size = len(self.view_sizes())
-        members = [pool(estimates[at : at + size]) for at in range(0, len(estimates), size)]
+            return pool(members)
         means, variances = (torch.stack(part).mean(0) for part in zip(*members, strict=True))
         return means, variances
 

@@ -50,6 +50,8 @@ class Hybrid(Inverter, GradientSystem):
         recurrent: give the networks on self-supervised layers LSTMs in place of convolutions.
         offset_weight: how much a crop's mean error counts, against the errors around it, for the
             networks on the cepstra alone. Posture is hard to hear in them, and easy to memorise.
+        cepstral_weight: how much a network on the cepstra alone counts in the estimate, beside 1
+            for each network on a self-supervised layer.
     """
 
     name = "hybrid"
@@ -77,6 +79,7 @@ class Hybrid(Inverter, GradientSystem):
         context: float = 0.0,
         recurrent: bool = False,
         offset_weight: float = 1.0,
+        cepstral_weight: float = 1.0,
     ) -> None:
         super().__init__(learning_rate, patience)
         sizes = {"width": width, "chains": chains, "modes": modes, "members": members}
@@ -87,7 +90,8 @@ class Hybrid(Inverter, GradientSystem):
         require(0 <= context <= 60, "context", "0 to 60 seconds", context)
         require(bool(dilations) or not context, "dilations", "a layer, for the context", dilations)
         require(width > 1 or not recurrent, "width", "2 or more, for the LSTMs", width)
-        require(0 < offset_weight <= 1, "offset_weight", "above 0, and at most 1", offset_weight)
+        for name, weight in {"offset": offset_weight, "cepstral": cepstral_weight}.items():
+            require(0 < weight <= 1, f"{name}_weight", "above 0, and at most 1", weight)
         self.weight_decay, self.offset_weight = weight_decay, offset_weight
         self.augmentation = Augmentation(**plain(augmentation))  # a checkpoint holds a dict
 

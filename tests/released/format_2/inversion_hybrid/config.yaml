@@ -32,6 +32,7 @@ model:
   context: 4.0
   recurrent: false
   offset_weight: 0.2
+  cepstral_weight: 1.0
 data:
   root: corpus
   test: null

@@ -31,6 +31,7 @@ model:
   context: 0.0
   recurrent: false
   offset_weight: 1.0
+  cepstral_weight: 1.0
 data:
   root: corpus
   test: null

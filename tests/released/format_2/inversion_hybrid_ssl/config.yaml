@@ -32,6 +32,7 @@ model:
   context: 4.0
   recurrent: true
   offset_weight: 0.25
+  cepstral_weight: 0.25
 data:
   root: corpus
   test: null

@@ -4,6 +4,7 @@ import torch
 from lightning import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.distributions import Categorical, MixtureSameFamily, Normal
 
 from hybrid_ssm.data.batches import collate
 from hybrid_ssm.data.ema import MochaDataModule
@@ -45,6 +46,21 @@ def test_validation_scores_each_utterance_by_the_member_that_left_it_out(fitted)
     ]
     rmse = np.sqrt(np.mean(torch.cat(errors).numpy() ** 2, 0)).mean()
     assert system.scores["val/rmse"] == pytest.approx(rmse, rel=1e-5)
+
+
+@pytest.mark.parametrize("folds", [0, 2])
+def test_the_networks_are_mixed_by_their_weights(corpus, folds):
+    system = Hybrid(width=8, dilations=(1,), chains=4, modes=2, members=2, cepstral_weight=0.25)
+    ssl = {"model": "any", "layers": [1], "size": 3}
+    system.build(MochaDataModule(corpus).describe() | {"ssl": ssl, "folds": folds})
+    means, variances = torch.randn(4, 5).double(), torch.rand(4, 5).double()
+    shares = torch.tensor([0.1, 0.4, 0.1, 0.4], dtype=torch.float64)
+    # Under cross-fitting each member is a mixture of its own.
+    shape = (2, 2) if folds else (1, 4)
+    parts = Normal(*(v.T.unflatten(1, shape) for v in (means, variances.sqrt())))
+    mixture = MixtureSameFamily(Categorical(shares.view(shape)), parts)
+    ours = system.trained.combine(list(zip(means, variances, strict=True)))
+    torch.testing.assert_close(ours, (mixture.mean.mean(1), mixture.variance.mean(1)))
 
 
 @pytest.mark.parametrize("members", [1, 3, 4])
