@@ -29,8 +29,8 @@ from hybrid_ssm.training.run import Run
 
 CLASSICAL = {"ridge": classical.ridge, "gmm-mlpg": classical.gmm_mlpg}
 RIVALS = {c.name: f"{c.__module__}.{c.__name__}" for c in (networks.BLSTM, networks.Ablation)}
-# The BLSTM's won a search on validation texts, with both kinds of features. The classical methods
-# are no ensembles, so folds would only take texts from them; and the mixture overfits more cepstra.
+# The BLSTM's won a search on validation texts, mostly with cepstra. The classical methods are no
+# ensembles, so folds would only take texts from them; and the mixture overfits more cepstra.
 SETTINGS = {
     "blstm": [
         "--model.width=128",
