@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
+from lightning import Callback, Trainer
 from torch import Tensor
 
 from hybrid_ssm.data.ema.description import EMADescription
@@ -27,6 +28,27 @@ class _Estimating(InversionModel):
     def __init__(self, description: EMADescription, estimate: Callable[..., Any]) -> None:
         super().__init__(description)
         self.estimate = estimate  # type: ignore[method-assign]
+
+
+class _Calibrating(Callback):
+    """Sees that training ends on a validation, which calibrates, or says that there was none."""
+
+    def on_train_start(self, trainer: Trainer, system: Any) -> None:
+        self.spacing = trainer.check_val_every_n_epoch
+
+    def on_train_epoch_start(self, trainer: Trainer, system: Any) -> None:
+        # With patience the model is a validated one, and one more could change what resuming finds.
+        if self.spacing and system.epochs_done == trainer.max_epochs and not system.patience:
+            trainer.check_val_every_n_epoch = 1
+
+    def on_train_epoch_end(self, trainer: Trainer, system: Any) -> None:
+        trainer.check_val_every_n_epoch = self.spacing
+
+    def on_train_end(self, trainer: Trainer, system: Any) -> None:
+        splits = getattr(system.datamodule, "splits", None)
+        if splits and "val/coverage" not in system.scores and trainer.is_global_zero:
+            cause = "No validation ran, so" if splits["val"] else "Without data.val"
+            print(f"{cause} the standard deviations are not calibrated.", file=sys.stderr)
 
 
 class Inverter(System):
@@ -110,11 +132,8 @@ class Inverter(System):
         if hasattr(self.datamodule, "degrade"):
             self.datamodule.degrade(batch, [self.progress["seed"], self.current_epoch])
 
-    def on_fit_start(self) -> None:
-        super().on_fit_start()
-        splits = getattr(self.datamodule, "splits", None)
-        if splits and not splits["val"] and self.trainer.is_global_zero:
-            print("Without data.val the standard deviations are not calibrated.", file=sys.stderr)
+    def configure_callbacks(self) -> Any:
+        return [*super().configure_callbacks(), _Calibrating()]
 
     def make_metric(self) -> TrajectoryError:
         return TrajectoryError(self.channels)
