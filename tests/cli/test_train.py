@@ -182,3 +182,13 @@ def test_evaluate_knows_a_moved_corpus_from_another(run, corpus, command, tmp_pa
     assert "10 utterances of another corpus" in command(*evaluate).out
     assert "3 utterances" in command(*evaluate, "--data.test=*[1-3]").out
     assert "front end" in command(*evaluate, "--data.front_end.shift=0.05", fails=True).err
+
+
+@pytest.mark.parametrize(("epochs", "validated"), [(2, True), (3, False)])
+def test_an_epoch_is_not_given_the_validation_of_an_earlier_one(
+    command, tmp_path, epochs, validated
+):
+    spacing = "--trainer.check_val_every_n_epoch=2", f"--trainer.max_epochs={epochs}"
+    out = command("train", "--config=lds", "--out", tmp_path / "run", *spacing).out
+    (line,) = (line for line in out.splitlines() if line.startswith(f"epoch {epochs}:"))
+    assert "train/" in line and ("val/" in line) == validated
