@@ -1,5 +1,6 @@
 """Paired tests of whether one system's trajectories are better than another's."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,17 +28,24 @@ def z_score(gains: np.ndarray) -> float:
 
 
 def paired_bootstrap(
-    baseline: np.ndarray, errors: np.ndarray, lengths: np.ndarray, draws: int = 2000
+    baseline: np.ndarray,
+    errors: np.ndarray,
+    lengths: np.ndarray,
+    groups: Sequence[str] | None = None,
+    draws: int = 2000,
 ) -> Gain:
     """The gain from the errors ``baseline (N, C)`` to ``errors (N, C)``, by redrawing utterances.
 
-    ``lengths`` divides the frames among the utterances. The RMSE is taken for each channel and
-    then averaged, over the values that are NaN in neither.
+    ``lengths`` divides the frames among the utterances. Those with the same entry in ``groups``,
+    such as the takes of a text, are drawn together. The RMSE is taken for each channel and then
+    averaged, over the values that are NaN in neither.
     """
     seen = ~np.isnan(baseline + errors)
-    starts, count = np.cumsum(lengths) - lengths, len(lengths)
+    numbers: dict[object, int] = {}
+    columns = [numbers.setdefault(group, len(numbers)) for group in groups or range(len(lengths))]
+    starts, count = np.cumsum(lengths) - lengths, len(numbers)
     drawn = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), draws)
-    weights = np.vstack([np.ones(count), drawn])
+    weights = np.vstack([np.ones(count), drawn])[:, columns]
     frames, before, after = (
         weights @ np.add.reduceat(np.where(seen, values, 0.0), starts)
         for values in (1.0, baseline**2, errors**2)

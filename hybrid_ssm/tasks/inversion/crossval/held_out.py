@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from hybrid_ssm.data.groups import groups_of
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.evaluation.metrics import TrajectoryError
 from hybrid_ssm.evaluation.significance import Gain, paired_bootstrap, z_score
@@ -63,7 +64,8 @@ class HeldOut:
         self.check_paired(baseline)
         chosen = slice(None) if channel is None else self.channels == channel
         (before, r_before), (after, r_after) = baseline._terms(chosen), self._terms(chosen)
-        gain = paired_bootstrap(before, after, self.lengths)
+        texts = groups_of(self.names.tolist(), "text")
+        gain = paired_bootstrap(before, after, self.lengths, texts if len({*texts}) > 1 else None)
         # So scaled, the frames' gains average to the gain in RMSE, as a² - b² = (a + b) (a - b).
         scale = sum(np.ma.masked_invalid(errors**2).mean(0) ** 0.5 for errors in (before, after))
         gains = np.ma.filled((before**2 - after**2) / scale, np.nan)

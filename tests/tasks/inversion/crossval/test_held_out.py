@@ -47,3 +47,16 @@ def test_a_report_without_labels_and_with_a_lost_channel_has_no_nan(tmp_path):
     text = write_report(tmp_path, results, [("old", "new")])
     assert "phone class" not in text and "silence" not in text
     assert all("nan" not in path.read_text() for path in tmp_path.glob("*.[cm]*"))
+
+
+def test_more_takes_of_the_same_texts_do_not_narrow_the_interval():
+    def repeated(result, takes):
+        names = np.array([f"s{text}_take{take}" for take in range(takes) for text in range(8)])
+        parts = ("lengths", "classes", "positions", "estimates")
+        tiled = {name: np.concatenate([getattr(result, name)] * takes) for name in parts}
+        return replace(result, names=names, **tiled)
+
+    worse, better = held_out([3, 1]), held_out([2, 1])
+    once, often = (repeated(better, n).against(repeated(worse, n)).gain for n in (1, 6))
+    assert once.high - once.low > 0.1
+    assert often == pytest.approx(once)
