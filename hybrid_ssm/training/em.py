@@ -18,8 +18,8 @@ class EMSystem(System):
     test report the log-likelihood of a frame, unless it gives another `assess`.
 
     Args:
-        patience: stop when the validation likelihood has not risen for this many epochs, and go
-            back to the best parameters; 0 never stops.
+        patience: stop after this many validations without a higher likelihood, and go back
+            to the best parameters; 0 never stops.
     """
 
     monitor = "-log_likelihood"

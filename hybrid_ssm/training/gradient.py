@@ -18,7 +18,7 @@ class GradientSystem(System):
 
     Args:
         learning_rate: Adam's.
-        patience: stop when the validation loss has not fallen for this many epochs, and go back to
+        patience: stop after this many validations without a lower loss, and go back to
             the best parameters; 0 never stops.
     """
 

@@ -40,8 +40,8 @@ class LDS(EMSystem):
         shared: the parts that are the same in every regime, of start, dynamics and observation.
         blocks: ``[states, channels]`` for each block, to learn through the decomposition filter.
         floor: the least variance of a noise, as a share of the variance of what it is added to.
-        patience: stop when the validation likelihood has not risen for this many epochs, and go
-            back to the best parameters; 0 never stops.
+        patience: stop after this many validations without a higher likelihood, and go back
+            to the best parameters; 0 never stops.
     """
 
     name = "lds"

@@ -34,7 +34,7 @@ class HDMEM(HDM, EMSystem):
         state_noise: its variance at the start, in Hz squared a frame.
         observation_noise: a fixed variance for every channel; by default each one's is learned.
         variances: the uncertainty of the starting point.
-        patience: stop after this many epochs without a lower validation error; 0 never stops.
+        patience: stop after this many validations without a lower error; 0 never stops.
         per_phone: a network and a noise for each phone, whatever per_manner says.
     """
 

@@ -30,7 +30,7 @@ class HDMGaussNewton(HDM, EMSystem):
             It is used only after learning.
         observation_noise: a fixed variance for every channel; by default each one's is learned.
         variances: the uncertainty of the starting point.
-        patience: stop after this many epochs without a lower validation error; 0 never stops.
+        patience: stop after this many validations without a lower error; 0 never stops.
     """
 
     name = "hdm_gauss_newton"

@@ -45,7 +45,7 @@ class Hybrid(Inverter, GradientSystem):
         learning_rate: that of the first steps.
         weight_decay: that of the encoder's matrices.
         augmentation: how training alters its data.
-        patience: stop after this many epochs without a lower validation error; 0 never stops.
+        patience: stop after this many validations without a lower error; 0 never stops.
         context: the encoder also hears the mean of this many seconds on each side; 0 for none.
         recurrent: give the networks on self-supervised layers LSTMs in place of convolutions.
         offset_weight: how much a crop's mean error counts, against the errors around it, for the
