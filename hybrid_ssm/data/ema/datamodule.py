@@ -24,6 +24,8 @@ from hybrid_ssm.data.ema.shifts import SHIFT_LIMIT, describe_shifts, find_shifts
 from hybrid_ssm.data.ema.trajectories import resample
 from hybrid_ssm.data.folders import Recording
 from hybrid_ssm.data.groups import groups_of
+from hybrid_ssm.data.record import entries
+from hybrid_ssm.data.rejoining import settled
 from hybrid_ssm.data.splits import Selection
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.features.degradation import Degradation
@@ -176,8 +178,9 @@ class MochaDataModule(DataModule):
         names = [item["name"] for item in items]
         splits = self.divide(items)
         if self.folds and not self.followed:
-            groups = groups_of(names, self.group)
-            splits = widen_validation(splits, groups, self.folds, self.held_out)
+            groups, sides = groups_of(names, self.group), settled(self.sides, entries(items))
+            heard = [index for index, side in sides.items() if side == "train"]
+            splits = widen_validation(splits, groups, self.folds, self.held_out, heard)
         if not self.trained_on:
             _ = self._noises  # a bad folder is refused before training starts
         # No held-out articulography has a say in the offsets, not even in its own.

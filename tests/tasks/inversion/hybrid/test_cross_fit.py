@@ -1,3 +1,5 @@
+from fnmatch import fnmatch
+
 import numpy as np
 import pytest
 import torch
@@ -72,6 +74,20 @@ def test_any_size_of_ensemble_trains_and_draws_its_figures(members, corpus, tmp_
     trainer.fit(system, MochaDataModule(corpus, test="*0", folds=3))
     events = EventAccumulator(trainer.logger.log_dir).Reload()
     assert "val/trajectories" in events.Tags()["images"]
+
+
+@pytest.mark.parametrize("added", ["toy_003", "toy_00[3-8]"])
+def test_after_init_no_member_is_scored_on_a_text_that_it_has_heard(corpus, added):
+    earlier, data = (MochaDataModule(corpus, test="*0", folds=3, exclude=e) for e in (added, None))
+    data.start_from(earlier.identity())
+    assert data.fold_of and all(fnmatch(name, added) for name in data.fold_of)
+    assert len(data.served("train")) == 18
+
+
+def test_after_init_on_the_same_texts_each_member_keeps_its_fold(corpus):
+    earlier, data = (MochaDataModule(corpus, test="*0", folds=3) for _ in range(2))
+    data.start_from(earlier.identity())
+    assert data.fold_of == earlier.fold_of != {}
 
 
 def test_named_validation_utterances_are_never_trained_on(corpus):
