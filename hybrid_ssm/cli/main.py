@@ -3,6 +3,7 @@
 import argparse
 import atexit
 import gc
+import os
 import sys
 import warnings
 from collections.abc import Iterator
@@ -51,6 +52,9 @@ def plain_messages() -> Iterator[None]:
             yield
     except (InputError, NumericalError) as error:
         sys.exit("\n".join(f"error: {line}" for line in str(error).splitlines()))
+    except BrokenPipeError:  # the reader has had enough, as head does
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or the last flush would complain too
+        sys.exit(141)  # what a shell reports for SIGPIPE
     except OSError as error:
         sys.exit(
             f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}"

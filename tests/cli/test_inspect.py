@@ -1,5 +1,8 @@
+import os
 import shlex
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -111,3 +114,12 @@ def test_a_lag_is_measured_and_drawn(corpus, command, tmp_path):
     command(*drawing)
     assert (tmp_path / "toy_002.png").read_bytes().startswith(b"\x89PNG")
     assert "exists already" in command(*drawing, fails=True).err
+
+
+def test_a_reader_that_leaves_early_is_no_error_to_report(corpus):
+    reading, writing = os.pipe()
+    os.close(reading)
+    line = [sys.executable, "-m", "hybrid_ssm", "inspect", corpus / "toy_001.ema"]
+    with os.fdopen(writing) as pipe:
+        result = subprocess.run(line, stdout=pipe, stderr=subprocess.PIPE, cwd=STORED.parents[1])
+    assert (result.returncode, result.stderr) == (141, b"")
