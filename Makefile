@@ -4,7 +4,8 @@ BIN := $(VENV)/bin
 PEERS := .venv-bench
 CHECKED := .venv-sanitize
 NATIVE := CMakeLists.txt $(shell find hybrid_ssm/native/src -type f)
-INSTALL := -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+# Most modules of torch and transformers are never imported, so compiling them all is a waste.
+INSTALL := -m pip install --quiet --disable-pip-version-check --no-compile --constraint constraints.txt
 
 .PHONY: setup demo test lint docs bench sanitize
 
