@@ -6,18 +6,27 @@ CHECKED := .venv-sanitize
 NATIVE := CMakeLists.txt $(shell find hybrid_ssm/native/src -type f)
 # Most modules of torch and transformers are never imported, so compiling them all is a waste.
 INSTALL := -m pip install --quiet --disable-pip-version-check --no-compile --constraint constraints.txt
+REQUIREMENTS := import tomllib; p = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
+  print(*sum(p["optional-dependencies"].values(), p["dependencies"]), sep="\n")
 
 .PHONY: setup demo test lint docs bench sanitize
 
-setup: $(VENV)/.installed
+setup: $(VENV)/.dependencies $(VENV)/.installed
 
 $(BIN)/python $(PEERS)/bin/python $(CHECKED)/bin/python:
 	$(PYTHON) -m venv $(@:/bin/python=)
 
+# Apart from the package, so that make --jobs 2 fetches them while the core compiles.
+$(VENV)/.dependencies: pyproject.toml constraints.txt | $(BIN)/python
+	@echo 'Installing the dependencies into $(VENV)'
+	@$(BIN)/python -c '$(REQUIREMENTS)' > $(VENV)/requirements.txt
+	@$(BIN)/python $(INSTALL) --requirement $(VENV)/requirements.txt
+	@touch $@
+
 # Installing also compiles the core, so a change to the C++ installs again.
-$(VENV)/.installed: pyproject.toml constraints.txt $(NATIVE) | $(BIN)/python
-	@echo 'Installing into $(VENV) and compiling the core, which takes a few minutes'
-	@$(BIN)/python $(INSTALL) --editable '.[dev,ssl]'
+$(VENV)/.installed: pyproject.toml $(NATIVE) | $(BIN)/python
+	@echo 'Compiling the core, which takes a few minutes'
+	@$(BIN)/python $(INSTALL) --no-deps --editable .
 	@touch $@
 
 $(PEERS)/.installed: pyproject.toml constraints.txt benchmarks/peers.txt $(NATIVE) | $(PEERS)/bin/python
