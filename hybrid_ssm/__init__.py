@@ -1,11 +1,9 @@
 """State-space models that have networks in them, and five speech systems built of them."""
 
-import sys
 from importlib import import_module
 from typing import Any
 
 from hybrid_ssm.lazy import exports
-from hybrid_ssm.moved import MovedModules
 
 __version__ = "0.2.0"
 
@@ -38,8 +36,6 @@ _PUBLIC = {
 }
 _names, _find = exports(__name__, _PUBLIC)
 __all__ = sorted([*_names, "nn"])
-
-sys.meta_path.append(MovedModules())
 
 
 def __getattr__(name: str) -> Any:

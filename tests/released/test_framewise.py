@@ -1,7 +1,6 @@
-"""The example of the first release's docs, word for word, and a checkpoint that it wrote there."""
+"""A user's own system, and a checkpoint that it wrote in format 1."""
 
 import shutil
-from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -35,33 +34,3 @@ def test_its_checkpoint_gives_the_same_trajectories():
     with np.load(STORED / "outputs.npz") as expected:
         np.testing.assert_allclose(track.means, expected["means"], atol=1e-6)
         np.testing.assert_allclose(track.stds, expected["stds"], atol=1e-6)
-
-
-@pytest.mark.parametrize(
-    "path",
-    [
-        "data.audio.AudioDataModule",
-        "data.aurora2.Aurora2DataModule",
-        "data.base.DataModule",
-        "data.hdm.HDMDataModule",
-        "data.mocha.MochaDataModule",
-        "data.series.SeriesDataModule",
-        "systems.base.System",
-        "systems.celp.CELP",
-        "systems.digit_recognizer.DigitRecognizer",
-        "systems.dpcm.DPCM",
-        "systems.enhancer.Enhancer",
-        "systems.hdm_ekf.HDMEKF",
-        "systems.hdm_em.HDMEM",
-        "systems.hdm_gauss_newton.HDMGaussNewton",
-        "systems.hybrid.Hybrid",
-        "systems.jmls.JMLS",
-        "systems.lds.LDS",
-        "systems.phone_jmls.PhoneJMLS",
-        "systems.recursive.RecursiveSystem",
-        "systems.vocoder.Vocoder",
-    ],
-)
-def test_a_class_is_still_at_its_released_path(path):
-    module, _, name = path.rpartition(".")
-    assert getattr(import_module(f"hybrid_ssm.{module}"), name).__name__ == name

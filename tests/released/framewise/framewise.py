@@ -1,10 +1,9 @@
-# hybrid_ssm/systems/framewise.py
 import torch
 
 from hybrid_ssm.learning import regression
 from hybrid_ssm.nn.bank import AffineBank
-from hybrid_ssm.systems.em import EMSystem
-from hybrid_ssm.systems.inverter import Inverter
+from hybrid_ssm.tasks.inversion import Inverter
+from hybrid_ssm.training import EMSystem
 
 
 class Framewise(Inverter, EMSystem):
