@@ -4,14 +4,18 @@ import os
 import uuid
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from hybrid_ssm.errors import InputError, naming
 
 LARGEST_FILE = 2_000_000_000  # bytes
+LOCK = ".hybrid-ssm.lock"  # in a folder while it is `locked`, and after its holder was killed
+
+_held: ContextVar[list[Warning]] = ContextVar("held warnings")
 
 
 class FileWarning(UserWarning):
@@ -27,24 +31,39 @@ def warn_of(path: object, fault: str) -> None:
     warnings.warn(FileWarning(path, fault), stacklevel=2)
 
 
+def fault_of(warning: Warning) -> str:
+    """A warning's words, less the name of its file."""
+    return warning.fault if isinstance(warning, FileWarning) else str(warning)
+
+
 @contextmanager
-def one_warning_per_fault() -> Iterator[None]:
-    """Hold warnings back to the end, so that a fault of a whole corpus takes one line."""
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
-            yield
-    finally:
-        paths, others = defaultdict(set), {}
-        for message in (record.message for record in caught):
-            if isinstance(message, FileWarning):
-                paths[message.fault].add(str(message.path))
-            else:
-                others[str(message)] = message
-        for message in others.values():
-            warnings.warn(message, stacklevel=1)
-        for fault, found in paths.items():
-            warn_of(min(found) + f" and {len(found) - 1} more" * (len(found) > 1), fault)
+def held_warnings() -> Iterator[list[Warning]]:
+    """Gather this thread's warnings in a list, and show none.
+
+    Other threads may do the same while the outermost block lasts, which `catch_warnings` forbids.
+    """
+    with ExitStack() as stack:
+        if warnings.showwarning is not _hold:
+            stack.enter_context(warnings.catch_warnings(action="always", category=UserWarning))
+            warnings.showwarning = _hold
+        stack.callback(_held.reset, _held.set([]))
+        yield _held.get()
+
+
+def _hold(message: Any, *_: object, **__: object) -> None:
+    _held.get([]).append(message)
+
+
+def warn_once_per_fault(held: Iterable[Warning]) -> None:
+    """Give these warnings, so that a fault of a whole corpus takes one line."""
+    alike = defaultdict(list)
+    for warning in held:
+        alike[fault_of(warning)].append(warning)
+    for fault, group in alike.items():
+        if paths := {str(each.path) for each in group if isinstance(each, FileWarning)}:
+            warn_of(min(paths) + f" and {len(paths) - 1} more" * (len(paths) > 1), fault)
+        else:
+            warnings.warn(group[0], stacklevel=1)
 
 
 def read_bytes(path: Path | str, limit: int = LARGEST_FILE) -> bytes:
@@ -80,6 +99,27 @@ def atomic_write(path: Path | str) -> Iterator[BinaryIO]:
 def unfinished_files(folder: Path) -> list[Path]:
     """What writers that were killed have left in a folder."""
     return list(folder.glob(".*.partial"))
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Make a folder, and keep other runs out of it, where the file system has locks."""
+    from filelock import FileLock, Timeout  # slow to import
+
+    folder.mkdir(parents=True, exist_ok=True)
+    # A soft lock would outlive a run that is killed, and bar its resumption.
+    lock = FileLock(folder / LOCK, blocking=False, fallback_to_soft=False)
+    with suppress(OSError):
+        try:
+            lock.acquire()
+        except Timeout:
+            raise InputError(f"{folder}: another run is writing to it") from None
+    try:
+        yield
+    finally:
+        with suppress(OSError):  # Windows does not remove an open file
+            (folder / LOCK).unlink()
+        lock.release()
 
 
 def write_text(path: Path | str, text: str) -> None:

@@ -1,4 +1,6 @@
+import os
 import threading
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -6,6 +8,7 @@ import pytest
 
 from hybrid_ssm.data.cache import cached, prepare_all
 from hybrid_ssm.errors import InputError
+from hybrid_ssm.files import warn_of
 
 
 @pytest.fixture
@@ -56,3 +59,31 @@ def test_an_unusable_cache_is_one_error_that_names_the_way_out(source):
     with pytest.raises(InputError, match="HYBRID_SSM_CACHE") as caught:
         prepare_all(lambda settings: fetch(source, settings, 1), range(5))
     assert len(str(caught.value).splitlines()) == 1
+
+
+def test_a_second_run_gives_the_same_warnings_under_the_present_names(source, monkeypatch):
+    monkeypatch.setattr("torch.get_num_threads", lambda: 2)
+    together = threading.Barrier(2)
+
+    def prepare(path):
+        def compute():
+            together.wait(timeout=60)
+            warn_of(path, f"a fault of {path.read_text()}")
+            warnings.warn("of no file", stacklevel=1)
+            together.wait(timeout=60)
+            return {"x": np.array(1)}
+
+        return cached([path], None, compute)
+
+    def said(*paths):
+        with pytest.warns(UserWarning) as caught:
+            assert list(prepare_all(prepare, paths)[0]) == ["x", "content"]
+        return [str(each.message).replace(f"{source.parent}{os.sep}", "") for each in caught]
+
+    (other := source.with_name("b.wav")).write_text("noise")
+    first = said(source, other)
+    assert first == ["a.wav: a fault of sound", "of no file", "b.wav: a fault of noise"]
+    together.abort()  # from here on, computing fails
+    assert said(source, other) == first
+    moved = other.rename(other.with_name("c.wav"))
+    assert said(moved) == ["c.wav: a fault of noise", "of no file"]

@@ -1,7 +1,6 @@
 """A description of a folder of recordings, with all that is wrong in it."""
 
 import glob
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,7 +21,7 @@ from hybrid_ssm.data.inspection.reading import Finding, Reading, to_paste
 from hybrid_ssm.data.inspection.sound import Heard
 from hybrid_ssm.data.inspection.timing import agreement, changes, clear_lag
 from hybrid_ssm.errors import InputError, naming
-from hybrid_ssm.files import FileWarning
+from hybrid_ssm.files import fault_of, held_warnings
 from hybrid_ssm.formats.articulography.recording import Articulation
 from hybrid_ssm.formats.audio.raw import RAW_RATES
 
@@ -196,13 +195,11 @@ class _Survey:
     @contextmanager
     def _noting(self, name: str, path: Path) -> Iterator[None]:
         """Keep the error and the warnings of reading a file."""
-        with warnings.catch_warnings(record=True) as caught, np.errstate(all="ignore"):
-            warnings.simplefilter("always", UserWarning)
+        with held_warnings() as held, np.errstate(all="ignore"):
             try:
                 with naming(path):
                     yield
             except InputError as error:
                 self.errors.append(str(error))
-        for message in (record.message for record in caught):
-            fault = message.fault if isinstance(message, FileWarning) else str(message)
-            self.faults[fault][name] = None
+        for warning in held:
+            self.faults[fault_of(warning)][name] = None

@@ -1,7 +1,6 @@
 """A description of one file, whatever it holds."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,7 @@ from hybrid_ssm.data.folders import LABELS
 from hybrid_ssm.data.inspection.reading import Finding, Reading, to_paste
 from hybrid_ssm.data.inspection.sound import Heard
 from hybrid_ssm.errors import InputError, naming
-from hybrid_ssm.files import FileWarning, read_bytes
+from hybrid_ssm.files import fault_of, held_warnings, read_bytes
 from hybrid_ssm.formats.articulography import carstens
 from hybrid_ssm.formats.articulography.channels import coil_of
 from hybrid_ssm.formats.articulography.mview import Mview
@@ -41,13 +40,10 @@ def is_checkpoint(path: Path) -> bool:
 def describe_file(path: Path, reading: Reading) -> Iterator[Finding]:
     """The findings, the first of which says what kind of file it is."""
     suggested: dict[str, Any] = {}
-    with warnings.catch_warnings(record=True) as caught, naming(path), np.errstate(all="ignore"):
-        warnings.simplefilter("always", UserWarning)
+    with held_warnings() as held, naming(path), np.errstate(all="ignore"):
         findings = list(_describe(path, reading, suggested))
-    messages = (record.message for record in caught)
-    faults = (m.fault if isinstance(m, FileWarning) else str(m) for m in messages)
     yield from findings
-    yield from (f"warning: {fault}" for fault in dict.fromkeys(faults))
+    yield from (f"warning: {fault}" for fault in dict.fromkeys(map(fault_of, held)))
     yield from to_paste(reading.settings() | suggested)
 
 

@@ -7,7 +7,7 @@ import soundfile
 from numpy.testing import assert_allclose, assert_array_equal
 
 from hybrid_ssm.errors import InputError
-from hybrid_ssm.files import FileWarning, one_warning_per_fault
+from hybrid_ssm.files import FileWarning, held_warnings, warn_once_per_fault
 from hybrid_ssm.formats.audio import containers
 from hybrid_ssm.formats.audio.reader import read_audio
 
@@ -92,7 +92,9 @@ def test_a_format_that_is_not_read_is_named(read):
 
 
 def test_a_fault_of_many_files_takes_one_line(read):
-    with pytest.warns(FileWarning) as caught, one_warning_per_fault():
+    with held_warnings() as held:
         for name in ("a.wav", "b.wav", "c.wav"):
             read(encoded()[:-100], name)
+    with pytest.warns(FileWarning) as caught:
+        warn_once_per_fault(held)
     assert len(caught) == 1 and "a.wav and 2 more: " in str(caught[0].message)
