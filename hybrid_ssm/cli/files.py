@@ -1,6 +1,7 @@
 """Commands that make something of each of many files."""
 
 import argparse
+import os
 import sys
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -10,11 +11,15 @@ from typing import Any
 from tqdm import tqdm
 
 from hybrid_ssm.errors import InputError, NumericalError, naming
+from hybrid_ssm.files import locked
 
 
-def add_file_arguments(parser: argparse.ArgumentParser, outputs: bool = True) -> None:
-    """A checkpoint and audio files; with ``outputs``, a folder for the results."""
-    parser.add_argument("checkpoint", type=Path, metavar="CKPT")
+def add_file_arguments(
+    parser: argparse.ArgumentParser, checkpoint: bool = True, outputs: bool = True
+) -> None:
+    """Audio files, perhaps after a ``checkpoint``; with ``outputs``, a folder for the results."""
+    if checkpoint:
+        parser.add_argument("checkpoint", type=Path, metavar="CKPT")
     parser.add_argument("audio", type=Path, metavar="AUDIO", nargs="+")
     add_audio_channel(parser)
     if outputs:
@@ -51,21 +56,23 @@ def _audio_channel(word: str) -> int | str:
 
 
 class Outputs:
-    """Where the results for ``sources`` go: by stem, under their own folders if stems recur."""
+    """Where the results for ``sources`` go: by stem, under their own folders if stems recur.
+
+    A link goes by its own name, not by its target's.
+    """
 
     def __init__(self, sources: Sequence[Path], folder: Path, overwrite: bool) -> None:
         self.folder, self.overwrite = folder, overwrite
         self.inputs = {source.resolve() for source in sources}
-        counts = Counter(path.stem.casefold() for path in self.inputs)
-        alike = [path for path in self.inputs if counts[path.stem.casefold()] > 1]
-        self.names = {source: Path(source.stem) for source in sources}
-        if alike:
-            top = next(p for p in alike[0].parents if all(a.is_relative_to(p) for a in alike))
-            twins = Counter(path.with_suffix("") for path in alike)
-            for source in sources:
-                if (path := source.resolve()) in alike:
-                    name = path if twins[path.with_suffix("")] > 1 else path.with_suffix("")
-                    self.names[source] = name.relative_to(top)
+        given = {Path(os.path.normpath(source.absolute())): source for source in sources}
+        stems = Counter(path.stem.casefold() for path in given)
+        alike = {path for path in given if stems[path.stem.casefold()] > 1}
+        twins = Counter(path.with_suffix("") for path in alike)
+        top = os.path.commonpath([path.parent for path in alike]) if alike else ""
+        self.names: dict[Path, Path] = {}
+        for path, source in given.items():
+            name = path if twins[path.with_suffix("")] > 1 else path.with_suffix("")
+            self.names[source] = name.relative_to(top if path in alike else path.parent)
 
     def path(self, source: Path, suffix: str) -> Path:
         """The output for a source, unless writing it would destroy something."""
@@ -75,6 +82,12 @@ class Outputs:
         if path.exists() and not self.overwrite:
             raise InputError(f"{path} exists already; --overwrite replaces it")
         return path
+
+    def write_each(self, work: Callable[[Path], None], kind: str) -> None:
+        """As `for_each_file`, with the folder to itself. ``kind`` names the files written."""
+        with locked(self.folder):
+            for_each_file(list(self.names), work)
+        print(f"Wrote {len(self.names)} {kind} file(s) to {self.folder}")
 
 
 def for_each_file(sources: Sequence[Path], work: Callable[[Path], None]) -> None:

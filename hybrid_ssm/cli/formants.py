@@ -2,19 +2,16 @@
 
 from pathlib import Path
 
-from hybrid_ssm.cli.files import Outputs, add_audio_channel, for_each_file
+from hybrid_ssm.cli.files import Outputs, add_file_arguments
 from hybrid_ssm.cli.main import command_parser
 
 
 def main(arguments: list[str]) -> None:
     parser = command_parser("formants")
-    parser.add_argument("audio", type=Path, metavar="AUDIO", nargs="+")
-    parser.add_argument("--out", type=Path, metavar="DIR", required=True)
-    parser.add_argument("--overwrite", action="store_true", help="replace earlier outputs")
+    add_file_arguments(parser, checkpoint=False)
     parser.add_argument(
         "--plot", action="store_true", help="also draw the tracks over a spectrogram, as a PNG file"
     )
-    add_audio_channel(parser)
     options = parser.parse_args(arguments)
 
     from hybrid_ssm.formats.audio.reader import read_audio
@@ -36,5 +33,4 @@ def main(arguments: list[str]) -> None:
 
             save_figure(plot_formants(samples, track, audio.name), picture)
 
-    for_each_file(options.audio, work)
-    print(f"Wrote {len(outputs.names)} .csv and .Formant file(s) to {options.out}")
+    outputs.write_each(work, ".csv and .Formant")

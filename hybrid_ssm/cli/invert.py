@@ -4,7 +4,7 @@ import inspect
 import warnings
 from pathlib import Path
 
-from hybrid_ssm.cli.files import Outputs, add_file_arguments, apply_audio_channel, for_each_file
+from hybrid_ssm.cli.files import Outputs, add_file_arguments, apply_audio_channel
 from hybrid_ssm.cli.main import command_parser
 from hybrid_ssm.cli.own import add_system_argument
 from hybrid_ssm.errors import InputError
@@ -66,5 +66,4 @@ def main(arguments: list[str]) -> None:
             curves = track.times, track.channels, track.means, track.stds
             save_figure(plot_trajectories(*curves, unit=track.unit, title=audio.name), picture)
 
-    for_each_file(options.audio, work)
-    print(f"Wrote {len(outputs.names)} {TRACK_FORMATS[options.format]} file(s) to {options.out}")
+    outputs.write_each(work, TRACK_FORMATS[options.format])

@@ -3,6 +3,7 @@
 import argparse
 import atexit
 import gc
+import io
 import os
 import sys
 import warnings
@@ -47,6 +48,8 @@ def main(arguments: list[str]) -> None:
 def plain_messages() -> Iterator[None]:
     """What the user can mend ends in one line for each fault, and status 1. So does a stop."""
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe's code page may lack a label's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with stoppable():
             yield

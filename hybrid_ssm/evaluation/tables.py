@@ -1,5 +1,9 @@
 """Tables for the terminal, and as Markdown."""
 
+import re
+
+_MARKUP = re.compile(r"[\\|*`]|<(?=[A-Za-z/!])|\](?=\()")  # in a channel's name, these are text
+
 
 def score_table(scores: dict[str, float]) -> str:
     """The last stage's scores: a column for each, a row for each part, and then the whole."""
@@ -31,7 +35,8 @@ def format_table(rows: list[list[str]]) -> str:
 def markdown(tables: dict[str, list[list[str]]]) -> str:
     """Tables under their titles, with columns that line up as plain text too."""
     sections = []
-    for title, rows in tables.items():
+    for title, cells in tables.items():
+        rows = [[_MARKUP.sub(r"\\\g<0>", cell) for cell in row] for row in cells]
         widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
         ruled = [rows[0], ["-" * width for width in widths], *rows[1:]]
         lines = (f"| {' | '.join(map(str.ljust, row, widths))} |\n" for row in ruled)

@@ -1,7 +1,5 @@
 """Estimated trajectories, and the files that they are written to."""
 
-import csv
-import io
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +10,7 @@ from hybrid_ssm.files import atomic_write, write_text
 from hybrid_ssm.formats.articulography.channels import coil_of
 from hybrid_ssm.formats.audio.reader import Audio, read_original
 from hybrid_ssm.formats.tables.est import write_est
-from hybrid_ssm.formats.tables.table import as_text
+from hybrid_ssm.formats.tables.writing import write_csv
 from hybrid_ssm.settings import require
 
 # The suffix for each name of a command's --format.
@@ -43,7 +41,8 @@ class Track:
         names = [*self.channels, *(f"{channel}_std" for channel in self.channels)]
         values = np.column_stack([self.means, self.stds])
         if suffix == ".csv":
-            _write_csv(path, ["time", *names], np.column_stack([self.times, values]))
+            rows = np.column_stack([self.times, values]).astype(float)
+            write_csv(path, [["time", *names], *rows], ".5f")
         elif suffix == ".est":
             write_est(path, self.times, names, values)
         elif suffix == ".npy":
@@ -53,16 +52,6 @@ class Track:
             _write_mview(path, self, audio)
         else:
             _write_praat(path, self.times, names, values)
-
-
-def _write_csv(path: Path, names: list[str], table: np.ndarray) -> None:
-    header = io.StringIO()
-    csv.writer(header, lineterminator="\n").writerow(map(as_text, names))
-    text = header.getvalue()
-    with atomic_write(path) as file:
-        # Without the mark, Excel takes other letters for those of a legacy code page.
-        file.write(text.encode("ascii" if text.isascii() else "utf-8-sig"))
-        np.savetxt(file, table, "%.5f", ",")
 
 
 def _write_praat(path: Path, times: np.ndarray, names: list[str], values: np.ndarray) -> None:

@@ -19,7 +19,6 @@ Row = list[str]
 ELAPSED = "time (s)"  # the name that a column of dates gets
 
 _SEPARATORS = "\t;|, "
-_FORMULA = ("=", "+", "-", "@", "\t", "\r")
 _COMMENT = re.compile(r"\s*(%|//|#(?!N/A|NV\b|[A-Z/0]+[!?]))")  # but not a spreadsheet's #REF!
 _UNIT = re.compile(
     r"[(\[]?(s|sec|ms|(?:[mcuµ]?m|deg|°|rad)(?:/s\^?[2²]?)?|hz|-|)[)\]]?", re.IGNORECASE
@@ -77,11 +76,6 @@ def split_line(line: str, separator: str) -> Row:
         ]
     except csv.Error as error:
         raise InputError(f"not a table ({error})") from None
-
-
-def as_text(name: str) -> str:
-    """A name for a CSV's header, marked as text if a spreadsheet would take it for a formula."""
-    return f"'{name}" if name.lstrip(" ").startswith(_FORMULA) else name
 
 
 def is_comment(line: str) -> bool:

@@ -6,7 +6,8 @@ from numpy.testing import assert_array_equal
 
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.formats.tables.series import read_run
-from hybrid_ssm.formats.tables.table import as_text, parse_table, read_table
+from hybrid_ssm.formats.tables.table import parse_table, read_table
+from hybrid_ssm.formats.tables.writing import write_csv
 from hybrid_ssm.text import decode
 
 CLEAN = "time,tt_x,lèvre\n0.0,1.5,-1200.25\n0.01,2.5,3\n0.02,1e-3,4.75\n"
@@ -122,11 +123,11 @@ def test_an_empty_row_without_a_time_column_is_a_missing_frame():
         assert_array_equal(parse_table("a,b\n2,1\n,\n1,2").values, [[2, 1], [np.nan] * 2, [1, 2]])
 
 
-def test_names_that_look_like_formulas_are_marked_and_come_back():
-    names = ["=1+1", "-x", "@y", "z"]
-    header = ",".join(map(as_text, names))
-    assert header == "'=1+1,'-x,'@y,z"
-    assert parse_table(f"{header}\n1,2,3,4").names == names
+def test_names_that_look_like_formulas_are_marked_and_come_back(tmp_path):
+    names = ["=1+1", "-x", "@y", "ʃ"]
+    write_csv(tmp_path / "t.csv", [names, [-1.0, 2, 3, 4]])
+    assert (tmp_path / "t.csv").read_text("utf-8") == "\ufeff'=1+1,'-x,'@y,ʃ\n-1,2,3,4\n"
+    assert read_table(tmp_path / "t.csv").names == names
 
 
 @given(

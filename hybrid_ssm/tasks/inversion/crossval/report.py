@@ -1,7 +1,5 @@
 """The report of a cross-validation: Markdown to read, CSV to compute with, and plots."""
 
-import csv
-import io
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,6 +7,7 @@ from pathlib import Path
 from hybrid_ssm.evaluation.plots import plot_bars, save_figure
 from hybrid_ssm.evaluation.tables import markdown
 from hybrid_ssm.files import write_text
+from hybrid_ssm.formats.tables.writing import write_csv
 from hybrid_ssm.tasks.inversion.crossval.held_out import Comparison, HeldOut
 
 Rows = list[list[str]]
@@ -77,14 +76,6 @@ def comparison_cells(comparison: Comparison) -> list[str]:
     (value, low, high, p), *z_scores = comparison
     interval = f"{low:+.3f} to {high:+.3f}"
     return [f"{value:+.3f}", interval, f"{p:.3f}", *(f"{z:.1f}" for z in z_scores)]
-
-
-def write_csv(path: Path, rows: Sequence[Sequence[object]]) -> None:
-    """Write rows, with six digits to a number."""
-    text = io.StringIO()
-    rounded = ([f"{v:.6g}" if isinstance(v, float) else v for v in row] for row in rows)
-    csv.writer(text, lineterminator="\n").writerows(rounded)
-    write_text(path, text.getvalue())
 
 
 def _cell(scores: dict[str, float], key: str) -> str:
