@@ -1,5 +1,6 @@
 """``hybrid-ssm crossval``: k-fold cross-validation of an inverter, with paired tests."""
 
+import shlex
 from pathlib import Path
 
 from hybrid_ssm.cli.main import command_parser
@@ -39,7 +40,7 @@ def main(arguments: list[str]) -> None:
     options, rest = parser.parse_known_args(arguments)
     config = read_config(options.config)
     out = options.out or Path("lightning_logs", Path(options.config).stem, "crossval")
-    advise(f"The same command goes on, with --out {out}")
+    advise(f"The same command goes on, with --out {shlex.quote(str(out))}")
 
     from hybrid_ssm.tasks.inversion.crossval.folds import (
         cross_validate,

@@ -12,28 +12,22 @@ import torch
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.settings import construct
 from hybrid_ssm.training.catalogue import find_class, installed_system, shipped
-from hybrid_ssm.training.model import PREFIX
-
-FORMAT_VERSION = 2
+from hybrid_ssm.training.migrate import upgrade_checkpoint
 
 _LEFT_OUT = "<not stored>"  # in place of a setting that is not a plain value
 
 
 def read_checkpoint(path: Path | str) -> dict[str, Any]:
-    """A checkpoint's contents, on the CPU."""
+    """A checkpoint's contents, on the CPU and in today's format."""
     with naming(path), Path(path).open("rb") as file:
         try:
             _verify(file)
             checkpoint = torch.load(file, map_location="cpu", weights_only=True)
-            version = int(checkpoint["hybrid_ssm"]["format"])
+            int(checkpoint["hybrid_ssm"]["format"])
         except Exception:  # a damaged file can make torch raise nearly anything
             raise InputError("not a hybrid_ssm checkpoint, or a damaged one") from None
-        if version > FORMAT_VERSION:
-            raise InputError(f"its format, {version}, is from a newer hybrid_ssm: upgrade")
-    config = checkpoint.get("config")
-    if version == 1 and isinstance(config, dict) and "frame" in (config.get("model") or {}):
-        # Lightning left a setting of this name out.
-        checkpoint.setdefault("hyper_parameters", {}).setdefault("frame", config["model"]["frame"])
+        with _undamaged():
+            upgrade_checkpoint(checkpoint)
     return checkpoint
 
 
@@ -65,9 +59,8 @@ def load_model(path: Path | str, system: str | None = None) -> Any:
         if system or not (cls := shipped("model", saved["system"])):
             return load(path, system)
         model = cls.from_settings(saved["description"], checkpoint["hyper_parameters"])
-        known = model.state_dict(prefix=PREFIX).keys()
-        state = {cls.present_key(k, known): v for k, v in checkpoint["state_dict"].items()}
-        model.load_state_dict({key.removeprefix(PREFIX): state[key] for key in known})
+        state = checkpoint["state_dict"]
+        model.load_state_dict({key: state[f"trained.{key}"] for key in model.state_dict()})
     model.name = saved["system"]
     return model.eval()
 

@@ -11,8 +11,18 @@ from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.settings import suggestion
 from hybrid_ssm.text import read_text
 from hybrid_ssm.training.catalogue import SHIPPED, name_of
+from hybrid_ssm.training.migrate import upgrade_config
 
-_SECTIONS = ["system", "datamodule", "model", "data", "trainer", "seed_everything", "init"]
+_SECTIONS = [
+    "format",
+    "system",
+    "datamodule",
+    "model",
+    "data",
+    "trainer",
+    "seed_everything",
+    "init",
+]
 _OF_ONE_CORPUS = [
     "root",
     "test",
@@ -101,19 +111,8 @@ def for_new_data(config: dict[str, Any]) -> dict[str, Any]:
     return config | {"data": data}
 
 
-def is_saved(config: dict[str, Any]) -> bool:
-    """Whether a run wrote this config of a shipped datamodule: nobody else lists every setting."""
-    listed = {"root", "test", "val", "held_out", "batch_size", "num_workers"}
-    return config["datamodule"] in SHIPPED["datamodule"] and listed <= set(config.get("data", ()))
-
-
-def with_released_grouping(config: dict[str, Any]) -> dict[str, Any]:
-    """The config of a run that may be older than ``data.group``, and has to keep its split."""
-    return config | {"data": {"group": "number"} | config.get("data", {})}
-
-
 def read_config(name: str) -> dict[str, Any]:
-    """The contents of a shipped config, or of a file."""
+    """The contents of a shipped config or of a file, in today's format."""
     shipped = shipped_configs()
     path = shipped.get(name, Path(name))
     if not path.exists():
@@ -127,9 +126,10 @@ def read_config(name: str) -> dict[str, Any]:
         except (yaml.YAMLError, RecursionError):
             raise InputError("not valid YAML") from None
         for key in config if isinstance(config, dict) else ():
-            if str(key).partition(".")[0] not in _SECTIONS:
+            if str(key).partition(".")[0] not in (*_SECTIONS, "format"):
                 raise InputError(f"unknown key {key}; {suggestion(str(key), _SECTIONS)}")
         if not isinstance(config, dict) or not {"system", "datamodule"} <= config.keys():
             raise InputError("a config needs the keys 'system' and 'datamodule'")
-    # A section with nothing under it is empty, not null.
-    return {key: value for key, value in config.items() if value is not None or "." in key}
+        # A section with nothing under it is empty, not null.
+        config = upgrade_config({k: v for k, v in config.items() if v is not None or "." in k})
+    return {key: value for key, value in config.items() if key != "format"}

@@ -18,9 +18,10 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.settings import require, suggestion
 from hybrid_ssm.training.catalogue import find_class, search_working_directory
-from hybrid_ssm.training.config import is_saved, with_released_grouping
 from hybrid_ssm.training.jobs.results import SplitWarning
 from hybrid_ssm.training.jobs.trainer import make_trainer
+from hybrid_ssm.training.migrate import FORMAT
+from hybrid_ssm.training.system import System
 
 _TRAINER = {"accelerator": "cpu", "devices": 1, "num_sanity_val_steps": 0, "log_every_n_steps": 1}
 _USUAL_IMPORTS = dict(parsing_settings["import_path_verdicts"])
@@ -94,7 +95,7 @@ class Run(LightningCLI):
             set_parsing_settings(import_path_denylist=["*"], import_path_allowlist=["hybrid_ssm"])
         else:
             search_working_directory()
-        self.given = dict(config)
+        self.given = {key: value for key, value in config.items() if key != "format"}
         self.names = {key: self.given.pop(key, None) for key in ("system", "datamodule")}
         self.init = Path(init).resolve() if (init := self.given.pop("init", None)) else None
         super().__init__(
@@ -112,16 +113,15 @@ class Run(LightningCLI):
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.set_defaults({f"trainer.{key}": value for key, value in _TRAINER.items()})
+        if isinstance(self.model_class, type) and issubclass(self.model_class, System):
+            parser.set_defaults({"trainer.max_epochs": self.model_class.max_epochs})
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         for key in _unknown_keys(self.given, self.parser.keys):
             raise InputError(
                 f"unknown key {key} in the config; {suggestion(key, self.parser.keys)}"
             )
-        given = self.given
-        if "data.group" in self.parser.keys and is_saved(self.names | given):
-            given = with_released_grouping(given)
-        self.config = parser.parse_args(args, namespace=parser.parse_object(given))
+        self.config = parser.parse_args(args, namespace=parser.parse_object(self.given))
 
     def instantiate_classes(self) -> None:
         try:
@@ -149,7 +149,8 @@ class Run(LightningCLI):
         config["trainer"] = {
             k: v for k, v in config["trainer"].items() if v != usual[k].default or k in _TRAINER
         }
-        return self.names | config | ({"init": str(self.init)} if self.init else {})
+        init = {"init": str(self.init)} if self.init else {}
+        return {"format": FORMAT} | self.names | config | init
 
 
 def _unknown_keys(section: dict[Any, Any], known: list[str], prefix: str = "") -> Iterator[str]:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
 from lightning import LightningModule
+from lightning.pytorch.callbacks import Timer
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 from torchmetrics import Metric
@@ -19,7 +20,7 @@ from hybrid_ssm.training.hooks.devices import require_suitable
 from hybrid_ssm.training.hooks.loaders import is_empty, without_repeats
 from hybrid_ssm.training.hooks.reporting import log_scores, scores_of
 from hybrid_ssm.training.hooks.starting import description_for, rewind_random_numbers, start
-from hybrid_ssm.training.hooks.storing import read_from, respell, write_into
+from hybrid_ssm.training.hooks.storing import read_from, write_into
 from hybrid_ssm.training.hooks.totals import Totals
 from hybrid_ssm.training.jobs.results import SplitWarning, cautions_of
 from hybrid_ssm.training.model import Model
@@ -45,6 +46,7 @@ class System(LightningModule):
     model_type: ClassVar[type[Model] | None] = None  # what `build` makes ``trained`` of
     needs: ClassVar[Any] = None  # the type of the description that a datamodule has to give
     monitor: ClassVar[str] = ""  # the validation score that should fall; "-score" should rise
+    max_epochs: ClassVar[int | None] = None  # for a trainer that is given no limit
     sample_frames: ClassVar[int] = 60_000  # what `initialise` gets to see
     figure_interval: ClassVar[int] = 5  # epochs between figures
     precisions: ClassVar[tuple[str, ...]] = ("32-true", "64-true")  # of Lightning's, those it takes
@@ -70,7 +72,6 @@ class System(LightningModule):
         self.scores: dict[str, float] = {}  # the latest of everything reported
         self.init: Path | None = None  # a checkpoint that training starts from
         self._built, self._assessed = False, Totals()
-        self.register_load_state_dict_pre_hook(respell)
 
     def build(self, description: Any) -> None:
         """Make the parameters, for the data that a datamodule's ``describe`` tells of."""
@@ -169,6 +170,15 @@ class System(LightningModule):
         self.description = description
         self.build(description)
         self.metric, self._built = self.make_metric(), True
+
+    @LightningModule.trainer.setter  # type: ignore[attr-defined]
+    def trainer(self, trainer: Any) -> None:
+        # No hook comes before Lightning has put its own 1000 epochs in place of no limit.
+        if trainer and trainer.state.fn == "fit" and trainer.max_epochs is None:
+            timed = any(isinstance(each, Timer) for each in trainer.callbacks)
+            if trainer.max_steps == -1 and not timed:
+                trainer.fit_loop.max_epochs = self.max_epochs
+        self._trainer = trainer
 
     def configure_callbacks(self) -> Any:
         # The last hook before Lightning would complain. Validation is optional here.

@@ -1,6 +1,7 @@
 """Configs, folders, resuming and evaluating, as a user meets them."""
 
 import json
+import shlex
 import shutil
 import subprocess
 import sys
@@ -192,3 +193,11 @@ def test_an_epoch_is_not_given_the_validation_of_an_earlier_one(
     out = command("train", "--config=lds", "--out", tmp_path / "run", *spacing).out
     (line,) = (line for line in out.splitlines() if line.startswith(f"epoch {epochs}:"))
     assert "train/" in line and ("val/" in line) == validated
+
+
+def test_printed_commands_paste(command, tmp_path):
+    job = "train", "--config=lds", "--trainer.max_epochs=1", "--out", (out := tmp_path / "a (2)")
+    logs = command(*job).out.partition("Logs:")[2]
+    assert shlex.split(logs) == ["tensorboard", "--logdir", str(out)]
+    resuming = command(*job, fails=True).err.partition("go on with")[2]
+    assert shlex.split(resuming) == ["--resume", str(out)]

@@ -13,7 +13,7 @@ import numpy as np
 
 import hybrid_ssm as hs
 from hybrid_ssm.cli.main import main
-from hybrid_ssm.training.checkpoint import FORMAT_VERSION
+from hybrid_ssm.training.migrate import FORMAT
 
 HERE = Path(__file__).resolve().parent
 
@@ -34,5 +34,5 @@ def record(name, target):
 
 if __name__ == "__main__":
     for path in sorted(HERE.parent.glob("tiny/[!_]*.py")):
-        if not (target := HERE / f"format_{FORMAT_VERSION}" / path.stem).exists():
+        if not (target := HERE / f"format_{FORMAT}" / path.stem).exists():
             record(path.stem, target)

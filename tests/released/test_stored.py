@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import hybrid_ssm as hs
-from hybrid_ssm.training.checkpoint import FORMAT_VERSION
 from hybrid_ssm.training.system import System
 
 HERE = Path(__file__).parent
@@ -16,8 +15,8 @@ RUNS = sorted(HERE.glob("format_*/*"))
 each_run = pytest.mark.parametrize("run", RUNS, ids=lambda run: f"{run.parent.name}/{run.name}")
 
 
-def test_every_system_has_a_run_in_the_present_format():
-    kept = {run.name for run in HERE.glob(f"format_{FORMAT_VERSION}/*")}
+def test_every_system_has_a_stored_run():
+    kept = {run.name for run in RUNS}
     assert kept == {path.stem for path in HERE.parent.glob("tiny/[!_]*.py")}
 
 

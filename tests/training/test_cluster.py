@@ -9,9 +9,9 @@ from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEn
 from torch.utils.data import BatchSampler, DataLoader, DistributedSampler
 
 import hybrid_ssm as hs
+from hybrid_ssm.files import locked
 from hybrid_ssm.training.hooks.devices import require_suitable
 from hybrid_ssm.training.hooks.loaders import is_empty, without_repeats
-from hybrid_ssm.training.jobs.folder import locked
 from hybrid_ssm.training.run import Run
 
 
@@ -72,11 +72,10 @@ def test_tasks_that_cannot_share_a_run_say_what_to_set(variables, arguments, mes
         trainer(variables, *arguments)
 
 
-@pytest.mark.skipif(os.name != "posix", reason="needs flock")
 def test_two_runs_never_write_into_one_folder(command, tmp_path):
     with locked(tmp_path):
         refusal = command("train", "--config=lds", "--out", tmp_path, fails=True)
-    assert "another run" in refusal.err and not list(tmp_path.iterdir())
+    assert "another run" in refusal.err and not (tmp_path / "config.yaml").exists()
 
 
 @pytest.mark.parametrize("precision", ["16-true", "bf16-true", "bf16-mixed", "transformer-engine"])

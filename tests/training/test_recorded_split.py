@@ -188,7 +188,7 @@ def test_takes_stay_together_but_a_saved_config_keeps_its_split(command):
     out = command(*TRAIN, "--out=run").out
     assert "grouped by text" in out and "test: s06_take1 s06_take2 s06_take3\n" in out
     config = yaml.safe_load(Path("run/config.yaml").read_text())
-    del config["data"]["group"]
+    del config["format"], config["data"]["group"]
     Path("released.yaml").write_text(yaml.safe_dump(config))
     command("train", "--config=released.yaml", "--out=old")
     assert names("old/checkpoints/last.ckpt")["test"] == [f"{s}_take2" for s in numbered(1, 10)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -57,7 +57,6 @@ class HDMParameters(Model):
     Calling it gives the model as plain tensors. Arguments as for the systems.
     """
 
-    respelled: ClassVar[dict[str, str]] = {r"^model\.": ""}
     z0: Tensor
     Q: Tensor
     R: Tensor

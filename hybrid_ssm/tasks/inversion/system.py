@@ -13,6 +13,7 @@ from hybrid_ssm.errors import InputError
 from hybrid_ssm.evaluation.metrics import Reliability, StandardErrors, TrajectoryError
 from hybrid_ssm.inference.padding import valid_frames
 from hybrid_ssm.tasks.inversion.model import InversionModel
+from hybrid_ssm.training.migrate import upgrade_checkpoint
 from hybrid_ssm.training.model import FromModel
 from hybrid_ssm.training.system import Batch, System
 
@@ -101,6 +102,7 @@ class Inverter(System):
             raise InputError("data.ssl: the checkpoint was trained on other weights or layers")
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        upgrade_checkpoint(checkpoint)
         saved = checkpoint["hybrid_ssm"]["description"]
         if self.description.get("ssl") and same_encoders(self.description, saved):
             saved["ssl"] = self.description["ssl"]

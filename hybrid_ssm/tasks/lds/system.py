@@ -64,8 +64,6 @@ class LDS(EMSystem):
         require(0 <= floor < 1, "floor", "a share from 0 to below 1", floor)
         lds.check_names("start", start or {}, SHAPES)
         lds.check_names("frozen", frozen, SHAPES)
-        if not isinstance(shared, str):
-            shared = ["observation" if part == "sensor" else part for part in shared]  # an alias
         lds.check_names("shared", shared, PARTS)
         self.states, self.start, self.frozen, self.shared = states, start or {}, frozen, shared
         self.blocks, self.floor, self.exact = blocks, floor, blocks is None

@@ -2,13 +2,11 @@
 
 from typing import Any
 
-from torch import Tensor
-
 from hybrid_ssm.training.catalogue import class_path, identity_of
-from hybrid_ssm.training.checkpoint import FORMAT_VERSION, require_system, storable
+from hybrid_ssm.training.checkpoint import require_system, storable
 from hybrid_ssm.training.hooks.best import at_best
 from hybrid_ssm.training.hooks.starting import description_for, require_same_description
-from hybrid_ssm.training.model import Model
+from hybrid_ssm.training.migrate import FORMAT, upgrade_checkpoint
 
 
 def write_into(checkpoint: dict[str, Any], system: Any) -> None:
@@ -19,7 +17,7 @@ def write_into(checkpoint: dict[str, Any], system: Any) -> None:
     checkpoint.pop("datamodule_hyper_parameters", None)
     checkpoint["hyper_parameters"] = storable(system.settings)
     checkpoint["hybrid_ssm"] = {
-        "format": FORMAT_VERSION,
+        "format": FORMAT,
         "system": system.name,
         "class": class_path(type(system)),
         "description": system.description,
@@ -31,6 +29,7 @@ def write_into(checkpoint: dict[str, Any], system: Any) -> None:
 
 def read_from(checkpoint: dict[str, Any], system: Any) -> None:
     """Make a system ready for a checkpoint's parameters. Its datamodule takes the same split."""
+    upgrade_checkpoint(checkpoint)
     saved = checkpoint["hybrid_ssm"]
     require_system(saved, type(system))
     progress = dict(saved["progress"])
@@ -48,10 +47,3 @@ def read_from(checkpoint: dict[str, Any], system: Any) -> None:
     require_same_description(saved["description"], system.description)
     system.data = system.data or saved["data"]
     system.progress, system.scores = progress, saved["scores"]
-
-
-def respell(system: Any, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
-    """Give the keys of an earlier release their present names, before they are loaded."""
-    known, model = system.state_dict().keys(), system.model_type or Model
-    for key in [key for key in state if key.startswith(prefix)]:
-        state[prefix + model.present_key(key.removeprefix(prefix), known)] = state.pop(key)

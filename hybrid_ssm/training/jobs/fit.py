@@ -15,11 +15,11 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from hybrid_ssm.errors import InputError, naming
-from hybrid_ssm.files import unfinished_files, write_text
+from hybrid_ssm.files import locked, unfinished_files, write_text
 from hybrid_ssm.training.checkpoint import load, read_checkpoint, restore
 from hybrid_ssm.training.jobs.cluster import Agreement, together
 from hybrid_ssm.training.jobs.console import latest_scores
-from hybrid_ssm.training.jobs.folder import CHECKPOINT, CONFIG, is_unused, locked, new_version
+from hybrid_ssm.training.jobs.folder import CHECKPOINT, CONFIG, is_unused, new_version
 from hybrid_ssm.training.jobs.results import cautions_of, results_of
 from hybrid_ssm.training.jobs.saving import AtomicCheckpointIO, LastCheckpoint
 from hybrid_ssm.training.jobs.stopping import advise
@@ -77,7 +77,8 @@ def train(run: Run, name: str, out: Path | None, resume: Path | None) -> None:
         print(f"The model is that of epoch {best['epoch']}, which validated best.")
     print(f"\n{results.table()}\n\nModel: {saver.path}")
     if trainer.logger:
-        print("Logs: ", f"tensorboard --logdir {out}" if logs_here else trainer.logger.log_dir)
+        board = f"tensorboard --logdir {shlex.quote(str(out))}"
+        print("Logs: ", board if logs_here else trainer.logger.log_dir)
 
 
 def can_test(run: Run) -> bool:
@@ -102,7 +103,8 @@ def _start_from(path: Path, run: Run) -> None:
 def _check(run: Run, out: Path | None, resume: Path | None, earlier: dict[str, Any]) -> None:
     """Find what is wrong with the folder, the corpus or the checkpoint, before writing anything."""
     if out and not is_unused(out):
-        raise InputError(f"{out}: not empty; give another --out, or go on with --resume {out}")
+        resuming = f"--resume {shlex.quote(str(out))}"
+        raise InputError(f"{out}: not empty; give another --out, or go on with {resuming}")
     # Another datamodule may need its trainer, or be set up only once: it is left to Lightning.
     if hasattr(run.datamodule, "identity"):
         run.datamodule.prepare_data()

@@ -2,19 +2,14 @@
 
 import itertools
 import os
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from hybrid_ssm.errors import InputError
-from hybrid_ssm.files import unfinished_files
+from hybrid_ssm.files import LOCK, unfinished_files
 
 CHECKPOINT = Path("checkpoints", "last.ckpt")
 CONFIG = "config.yaml"
-
-_held: list[int] = []  # the descriptors of the folders that this process has locked
 
 
 class Resumed(NamedTuple):
@@ -35,35 +30,9 @@ def find_resumed(given: Path, out: Path | None) -> Resumed:
 
 def is_unused(folder: Path) -> bool:
     """Whether a run may start in this folder without harming anything."""
-    return not (folder.exists() and set(folder.iterdir()) - set(unfinished_files(folder)))
-
-
-@contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Make a folder, and keep other runs out of it, where the file system has locks."""
-    folder.mkdir(parents=True, exist_ok=True)
-    try:
-        if sys.platform != "win32":
-            import fcntl
-
-            with suppress(OSError):
-                _held.append(os.open(folder, os.O_RDONLY))
-                try:
-                    fcntl.flock(_held[-1], fcntl.LOCK_EX | fcntl.LOCK_NB)
-                except BlockingIOError:
-                    raise InputError(f"{folder}: another run is writing to it") from None
-        yield
-    finally:
-        _let_go()
-
-
-def _let_go() -> None:
-    while _held:
-        os.close(_held.pop())
-
-
-if sys.platform != "win32":  # a DataLoader's workers may outlive a run that is killed
-    os.register_at_fork(after_in_child=_let_go)
+    return not (
+        folder.exists() and set(folder.iterdir()) - {folder / LOCK, *unfinished_files(folder)}
+    )
 
 
 def new_version(parent: Path) -> Path:

@@ -12,9 +12,10 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from hybrid_ssm.files import atomic_write
 from hybrid_ssm.settings import plain
 from hybrid_ssm.training.catalogue import class_path, identity_of
-from hybrid_ssm.training.checkpoint import FORMAT_VERSION, read_checkpoint, storable
+from hybrid_ssm.training.checkpoint import read_checkpoint, storable
 from hybrid_ssm.training.jobs import stopping
 from hybrid_ssm.training.jobs.console import latest_scores
+from hybrid_ssm.training.migrate import FORMAT
 from hybrid_ssm.training.system import System
 
 
@@ -41,7 +42,7 @@ class LastCheckpoint(Checkpoint):
         checkpoint.pop("datamodule_hyper_parameters", None)
         checkpoint["hyper_parameters"] = self.config.get("model", {})
         checkpoint["hybrid_ssm"] = {
-            "format": FORMAT_VERSION,
+            "format": FORMAT,
             "system": type(system).__name__,
             "class": class_path(type(system)),
             "description": {},

@@ -65,7 +65,11 @@ def test_tables_with_regimes_a_shared_observation_model_and_a_known_start(
     for b in range(10):
         table = np.c_[np.arange(40) / 100, y[b], regimes[b]]
         np.savetxt(tmp_path / f"runs/take_{b}.csv", table, delimiter=",", header="time,a,b,regime")
-    settings = ["--model.states=1", "--model.shared=[sensor]", "--model.start={H: [[1], [0.1]]}"]
+    settings = [
+        "--model.states=1",
+        "--model.shared=[observation]",
+        "--model.start={H: [[1], [0.1]]}",
+    ]
     system, _ = train(
         f"--data.root={tmp_path / 'runs'}",
         *settings,

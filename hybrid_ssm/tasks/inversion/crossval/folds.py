@@ -22,7 +22,7 @@ from hybrid_ssm.data.ema.datamodule import MochaDataModule
 from hybrid_ssm.data.phones import phone_classes
 from hybrid_ssm.data.splits import deal_folds, exactly
 from hybrid_ssm.errors import InputError, naming
-from hybrid_ssm.files import atomic_write, write_text
+from hybrid_ssm.files import atomic_write, locked, write_text
 from hybrid_ssm.inference.padding import valid_frames
 from hybrid_ssm.settings import construct, require
 from hybrid_ssm.tasks.inversion.crossval.held_out import HeldOut
@@ -30,6 +30,7 @@ from hybrid_ssm.tasks.inversion.system import Inverter
 from hybrid_ssm.text import read_text
 from hybrid_ssm.training.jobs.folder import is_unused
 from hybrid_ssm.training.jobs.saving import LastCheckpoint
+from hybrid_ssm.training.migrate import upgrade_config
 from hybrid_ssm.training.run import Run
 
 
@@ -66,15 +67,16 @@ def cross_validate(
     # The names of the cached features depend on the files' content.
     content = json.dumps([[item.path.name, item["segments"]] for item in data.utterances])
     corpus = hashlib.sha256(content.encode()).hexdigest()
-    _claim(out, run.full_config(), {"corpus": corpus, "folds": dealt})
-    for number, names in enumerate(dealt, 1):
-        folder = out / f"fold_{number}"
-        due = {name: v for name, v in options.items() if not (folder / f"{name}.npy").exists()}
-        if due:
-            print(f"fold {number} of {folds}: {len(names)} test utterances", flush=True)
-            fold = _holding_out(data, names)
-            system = _train(run, _untrained(model), fold, folder, start and start / folder.name)
-            _test(system, fold, folder, due)
+    with locked(out):
+        _claim(out, run.full_config(), {"corpus": corpus, "folds": dealt})
+        for number, names in enumerate(dealt, 1):
+            folder = out / f"fold_{number}"
+            due = {name: v for name, v in options.items() if not (folder / f"{name}.npy").exists()}
+            if due:
+                print(f"fold {number} of {folds}: {len(names)} test utterances", flush=True)
+                fold = _holding_out(data, names)
+                system = _train(run, _untrained(model), fold, folder, start and start / folder.name)
+                _test(system, fold, folder, due)
     return {name: read_results(out, name) for name in options}
 
 
@@ -106,6 +108,7 @@ def _read_plan(out: Path) -> dict[str, Any]:
     with naming(out / "folds.json"):
         try:
             plan = json.loads(read_text(out / "folds.json"))
+            plan["config"] = upgrade_config(plan["config"])
             return {key: plan[key] for key in ("config", "corpus", "folds")}
         except (ValueError, LookupError, TypeError):
             raise InputError("not the record of a cross-validation") from None

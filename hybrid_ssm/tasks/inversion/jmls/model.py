@@ -1,6 +1,6 @@
 """An ensemble of jump Markov linear systems whose modes may follow each other in any order."""
 
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import torch
 from torch import Tensor, nn
@@ -54,11 +54,6 @@ class JMLSModel(InversionModel):
     """Inference, and the two steps of Baum-Welch. Settings as for `JMLS`."""
 
     methods = tuple(METHODS)
-    respelled: ClassVar[dict[str, str]] = {
-        r"\bsensor\b": "observation",
-        "step_blur": "step_covariance",
-        "view_blur": "frame_covariance",
-    }
 
     def __init__(
         self,
