@@ -49,7 +49,7 @@ class Trial:
         for seed in range(self.seeds * len(self.sent) if any(noises) else len(self.sent)):
             i = seed % len(self.sent)
             decoded = decode(self.sent[i].through(*noises, seed=seed))
-            quality.update("all", torch.from_numpy(decoded), torch.from_numpy(self.originals[i]))
+            quality.update("all", decoded, self.originals[i])
             power += np.square(self.clean[i]).sum()
             error += np.square(decoded - self.clean[i]).sum()
         return [*quality.compute().values(), 10 * np.log10(power / max(error, 1e-12 * power))]

@@ -6,6 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from hybrid_ssm.frames import centred_frames, hann, power_spectra
+
 _MOST_CHANNELS, _MOST_COILS = 8, 16
 _COLUMNS = 2000  # of a waveform
 _TOP = 5000  # Hz
@@ -60,9 +62,8 @@ def _draw_waveform(axes: Axes, samples: np.ndarray, rate: float, used: bool) -> 
 
 def _draw_spectrogram(axes: Axes, samples: np.ndarray, rate: float) -> None:
     size = max(2, round(0.008 * rate))  # a wide band, which shows formants
-    padded = np.pad(np.diff(samples), size)[size // 2 :]
-    frames = np.lib.stride_tricks.sliding_window_view(padded, size)[:: size // 2]
-    level = 20 * np.log10(abs(np.fft.rfft(frames * np.hanning(size), 2 * size)) + 1e-12)
+    frames = centred_frames(np.diff(samples, prepend=samples[0]), size, size // 2)
+    level = 10 * np.log10(power_spectra(frames, hann(size), 2 * size) + 1e-24)
     extent = 0, len(frames) * (size // 2) / rate, 0, rate / 2000
     top = np.percentile(level, 99.9)
     axes.imshow(

@@ -2,7 +2,8 @@
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft
+
+from hybrid_ssm.frames import frames, power_spectra
 
 _STEP = 100  # Hz between the points of the spectrum
 _EDGE = 5  # points within which a filter's edge falls
@@ -23,9 +24,9 @@ def bandwidth(samples: np.ndarray, rate: float) -> float:
     size = 2 * round(rate / _STEP)
     if len(samples) < size:
         return rate / 2
-    frames = sliding_window_view(samples, size)[:: max(size // 2, len(samples) // _FRAMES)]
-    frames = (frames - frames.mean(1, keepdims=True)) * np.blackman(size)
-    power = abs(fft.rfft(frames)[:, ::2]).astype(float) ** 2 + 1e-30
+    some = frames(samples, size, max(size // 2, len(samples) // _FRAMES))
+    window = np.blackman(size).astype(np.float32)
+    power = power_spectra(some, window, remove_mean=True)[:, ::2].astype(float) + 1e-30
     level = 10 * np.log10(np.percentile(power, 97, axis=0))
     above = np.maximum.accumulate(level[::-1])[::-1]
     # By how many dB the power above each point swells in the loud moments.

@@ -6,8 +6,7 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, linalg, signal
+from scipy import linalg, signal
 
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.features.mfcc import mel
@@ -15,6 +14,7 @@ from hybrid_ssm.formats.audio.channels import AudioChannel
 from hybrid_ssm.formats.audio.raw import ByteOrder, read_any_audio
 from hybrid_ssm.formats.audio.reader import Audio, read_audio
 from hybrid_ssm.formats.tables.htk import Parameters, is_htk, read_htk
+from hybrid_ssm.frames import frames, power_spectra
 from hybrid_ssm.settings import require
 
 KIND, PERIOD = "MFCC_E_0", 0.01  # of the features, as HTK names them
@@ -60,12 +60,12 @@ class ETSI:
             if len(held) <= frame:
                 break
             # Each frame comes with the sample before it, for the pre-emphasis.
-            frames = sliding_window_view(held, frame + 1)[::hop]
-            emphasised = (frames[:, 1:] - _EMPHASIS * frames[:, :-1]) * np.hamming(frame)
-            spectra = abs(fft.rfft(emphasised, size)) ** self._exponent
-            sums = np.column_stack([spectra @ self._filters, np.square(frames[:, 1:]).sum(1)])
+            x = frames(held, frame + 1, hop)
+            power = power_spectra(x, np.hamming(frame), size, emphasis=_EMPHASIS)
+            bands = power ** (self._exponent / 2) @ self._filters
+            sums = np.column_stack([bands, np.square(x[:, 1:]).sum(1)])
             blocks.append(np.log(np.maximum(sums, _FLOOR)) @ self._cosines.T)
-            held = held[len(frames) * hop :]
+            held = held[len(x) * hop :]
         return np.vstack(blocks)
 
     def read(

@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import fft
+
+from hybrid_ssm.frames import hann
+from hybrid_ssm.frames import power_spectra as _spectra
 
 RESONANCES = 4  # below the ceiling, which for a vocal tract of 17.5 cm is at
 CEILING = 4000.0  # Hz
@@ -13,10 +15,17 @@ _CORNER = 100.0  # Hz: above it, the pre-emphasis rises by 6 dB an octave
 _FLOOR = 1e-3  # of the power: keeps the poles out of the depths of a spectrum's valleys
 
 
+def lpc_spectra(frames: np.ndarray, remove_mean: bool = False) -> np.ndarray:
+    """The power ``(T, bins)`` of ``frames (T, size)``, padded so that no lag in use wraps round."""
+    size = frames.shape[1]
+    length = 1 << (size + 4 * _ORDER).bit_length()
+    return _spectra(frames, hann(size).astype(frames.dtype), length, remove_mean)
+
+
 def power_spectra(windows: np.ndarray) -> np.ndarray:
-    """``(T, bins)`` from 0 Hz to half the rate, for tapered ``windows (T, size)``."""
-    spectra = fft.rfft(windows, 1 << (windows.shape[1] + 4 * _ORDER).bit_length())
-    return spectra.real**2 + spectra.imag**2
+    """`lpc_spectra` for ``windows (T, size)`` that are tapered already."""
+    size = windows.shape[1]
+    return _spectra(windows, np.ones(size, windows.dtype), 1 << (size + 4 * _ORDER).bit_length())
 
 
 def band_cepstra(

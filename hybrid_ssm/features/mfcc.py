@@ -10,9 +10,9 @@ from scipy import fft, sparse
 
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.features.level import running_level, speech_level, without_beeps
+from hybrid_ssm.frames import frames, in_blocks, power_spectra
 from hybrid_ssm.settings import require
 
-_BLOCK = 2048  # frames whose spectra are held at once
 _FLOOR = 1e-7  # of a band's power, as a share of the level of speech
 
 
@@ -90,14 +90,13 @@ class MFCC:
         """The power ``(T, filters)`` in each band. A frame depends on its own samples alone."""
         if len(samples) < self.frame:
             raise InputError(f"the audio is shorter than one frame of {self.window * 1000:g} ms")
-        frames = sliding_window_view(samples, self.frame)[:: self.hop]
-        taper, blocks = np.hamming(self.frame - 1), []
-        for first in range(0, len(frames), _BLOCK):
-            block = frames[first : first + _BLOCK].astype(float)
-            block -= block.mean(1, keepdims=True)
-            spectra = fft.rfft((block[:, 1:] - 0.97 * block[:, :-1]) * taper, self._fft_size)
-            blocks.append((self._bands @ (spectra.real**2 + spectra.imag**2).T).T)
-        return np.ascontiguousarray(np.vstack(blocks))
+        window = np.hamming(self.frame - 1)
+
+        def bands(block: np.ndarray) -> np.ndarray:
+            power = power_spectra(block, window, self._fft_size, remove_mean=True, emphasis=0.97)
+            return (self._bands @ power.T).T
+
+        return np.ascontiguousarray(in_blocks(bands, frames(samples, self.frame, self.hop)))
 
     def to_cepstra(self, power: np.ndarray) -> np.ndarray:
         """Cepstra ``(T, cepstra)`` of band powers ``(T, filters)`` relative to speech's level."""

@@ -4,18 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from hybrid_ssm.data.hdm.description import HDMDescription
 from hybrid_ssm.errors import InputError
-from hybrid_ssm.features.lpc import taper
-from hybrid_ssm.features.lpc_cepstra import band_cepstra, power_spectra
+from hybrid_ssm.features.lpc_cepstra import band_cepstra, lpc_spectra
 from hybrid_ssm.features.mfcc import MFCC
-from hybrid_ssm.features.voice import PERIODIC, rough_pitch, usual_scale
+from hybrid_ssm.features.pitch import talker_pitch, usual_scale
+from hybrid_ssm.frames import frames, in_blocks
 
 CEPSTRA = 16
-
-_BLOCK = 2048  # frames whose spectra are held at once
 
 
 @dataclass(frozen=True)
@@ -45,13 +42,13 @@ class ResonanceFrontEnd:
 
     def __call__(self, samples: np.ndarray) -> np.ndarray:
         """Features ``(T, size)`` of ``samples (N,)``."""
-        others, blocks = self.mfcc(samples), []
-        frames = sliding_window_view(samples, self.mfcc.frame)[:: self.mfcc.hop]
-        for first in range(0, len(frames), _BLOCK):
-            block = frames[first : first + _BLOCK].astype(float)
-            power = power_spectra((block - block.mean(1, keepdims=True)) * taper(self.mfcc.frame))
-            blocks.append(band_cepstra(power, self.rate, [self.ceiling], self.cepstra)[0])
-        return np.hstack([np.vstack(blocks), others])
+        others = self.mfcc(samples)
+        cepstra = in_blocks(self._cepstra, frames(samples, self.mfcc.frame, self.mfcc.hop))
+        return np.hstack([cepstra, others])
+
+    def _cepstra(self, block: np.ndarray) -> np.ndarray:
+        power = lpc_spectra(block.astype(float), remove_mean=True)
+        return band_cepstra(power, self.rate, [self.ceiling], self.cepstra)[0]
 
 
 def front_end_of(description: HDMDescription) -> MFCC | ResonanceFrontEnd | None:
@@ -64,8 +61,7 @@ def front_end_of(description: HDMDescription) -> MFCC | ResonanceFrontEnd | None
 
 def talker_scale(recordings: Sequence[np.ndarray], rate: int) -> float:
     """How much higher than a man's the formants are likely to be, going by the median pitch."""
-    tracks = [rough_pitch(samples, rate) for samples in recordings]
-    voiced = np.concatenate([pitch[periodicity > PERIODIC] for pitch, periodicity in tracks])
-    if not len(voiced):
+    pitch = np.concatenate([talker_pitch(samples, rate) for samples in recordings])
+    if np.isnan(pitch).all():
         raise InputError("no voice was found to judge the talker by: set --data.formant_scale")
-    return round(float(usual_scale(np.median(voiced))), 2)
+    return round(float(usual_scale(np.nanmedian(pitch))), 2)

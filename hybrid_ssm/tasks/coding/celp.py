@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from hybrid_ssm.data.audio.description import AudioDescription
+from hybrid_ssm.features.pitch import HIGHEST, LOWEST
 from hybrid_ssm.inference.markov.hmm import forward_backward, viterbi
 from hybrid_ssm.inference.markov.noisy_chain import chain_filter, log_emissions
 from hybrid_ssm.learning.em import Statistics
@@ -15,7 +16,6 @@ from hybrid_ssm.settings import require
 from hybrid_ssm.tasks.coding.codebook import Choices, Codebook
 from hybrid_ssm.tasks.coding.message import Message, in_pieces
 from hybrid_ssm.tasks.coding.model import Coder, Speech
-from hybrid_ssm.tasks.coding.pitch import HIGHEST, LOWEST
 
 _HARMLESS = 0.01  # noise that never moves an index halfway to the next
 

@@ -2,9 +2,12 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 from torchmetrics import Metric
+
+from hybrid_ssm.frames import centred_frames, in_blocks, power_spectra
 
 CEILING = 120.0  # dB: the SNR of an exact copy
 
@@ -13,7 +16,6 @@ _ACTIVE = 1e-4  # of the loudest frame's energy: a frame below it is a pause
 _SEGMENT_RANGE = -10.0, 35.0  # dB
 _BAND = 8  # bins, which is 250 Hz: wider than the gaps between most voices' harmonics
 _DEPTH = 1e-6  # of a frame's strongest band: the floor under both spectra
-_BLOCK = 4096  # frames whose spectra are held at once
 
 
 class SpeechQuality(Metric):
@@ -31,19 +33,22 @@ class SpeechQuality(Metric):
         self.size, self.versions = round(_FRAME * rate), versions
         self.add_state("sums", torch.zeros(len(versions), 5, dtype=torch.float64), "sum")
 
-    def update(self, version: str, decoded: Tensor, original: Tensor) -> None:
+    def update(self, version: str, decoded: np.ndarray, original: np.ndarray) -> None:
         """Add an utterance ``(N,)``."""
         a, b = (
-            torch.nn.functional.pad(x.to(self.sums), (0, -len(x) % self.size)).view(-1, self.size)
-            for x in (decoded, original)
+            centred_frames(np.asarray(x, float), self.size, self.size) for x in (decoded, original)
         )
-        signal, error = b.square().sum(1), (a - b).square().sum(1)
+        signal, error = np.square(b).sum(1), np.square(a - b).sum(1)
         active = signal > _ACTIVE * signal.max()
-        segments = (10 * (signal / error)[active].log10()).clamp(*_SEGMENT_RANGE)
-        blocks = active.nonzero()[:, 0].split(_BLOCK) if active.any() else []
-        distortion = sum(self._distortions(a[rows], b[rows]).sum() for rows in blocks)
-        sums = signal.sum(), error.sum(), segments.sum(), distortion, active.sum()
-        self.sums[self.versions.index(version)] += self.sums.new_tensor([float(s) for s in sums])
+        if not active.any():
+            return
+        with np.errstate(divide="ignore"):
+            segments = (10 * np.log10(signal[active] / error[active])).clip(*_SEGMENT_RANGE)
+        heard, said = (in_blocks(self._bands, x[active]) for x in (a, b))
+        floor = _DEPTH * said.max(1, keepdims=True)
+        distortions = np.sqrt(np.square(10 * np.log10((heard + floor) / (said + floor))).mean(1))
+        sums = signal.sum(), error.sum(), segments.sum(), distortions.sum(), active.sum()
+        self.sums[self.versions.index(version)] += self.sums.new_tensor(sums)
 
     def compute(self) -> dict[str, float]:
         scores = {}
@@ -56,10 +61,7 @@ class SpeechQuality(Metric):
                 scores[f"spectral_distortion/{version}"] = distortion / frames
         return scores
 
-    def _distortions(self, decoded: Tensor, original: Tensor) -> Tensor:
-        """``(T,)`` in dB, for frames ``(T, size)``."""
-        window = torch.hamming_window(self.size).to(original)
-        power = torch.fft.rfft(torch.stack([decoded, original]) * window).abs().square()
-        bands = power[..., 1:].unfold(2, _BAND, _BAND).sum(3)
-        levels = 10 * (bands + _DEPTH * bands[1].amax(1, keepdim=True)).log10()
-        return (levels[0] - levels[1]).square().mean(1).sqrt()
+    def _bands(self, block: np.ndarray) -> np.ndarray:
+        """The power ``(T, bands)`` of frames ``(T, size)``."""
+        power = power_spectra(block, np.hamming(self.size + 1)[:-1])[:, 1:]
+        return power[:, : power.shape[1] // _BAND * _BAND].reshape(len(block), -1, _BAND).sum(2)

@@ -73,7 +73,7 @@ class Codec(EMSystem):
     def assess(self, batch: Batch) -> None:
         for name, samples in zip(batch["name"], _unpadded(batch), strict=True):
             for version, decoded in self._versions(name, samples).items():
-                self.metric.update(version, *map(self.trained.tensor, (decoded, samples)))
+                self.metric.update(version, decoded, samples)
 
     def figures(self, batch: Batch) -> dict[str, "Figure"]:
         from hybrid_ssm.tasks.coding.plots import plot_envelopes, plot_errors

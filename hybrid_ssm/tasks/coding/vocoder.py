@@ -5,15 +5,17 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy import fft
 from torch import Tensor
 
 from hybrid_ssm.data.audio.description import AudioDescription
 from hybrid_ssm.features.lpc import loudness, per_sample
+from hybrid_ssm.features.pitch import PitchTracker
 from hybrid_ssm.tasks.coding.message import Message
 from hybrid_ssm.tasks.coding.model import Coder, Speech
-from hybrid_ssm.tasks.coding.pitch import pulse_train, track_pitch
 
 _CORRECTIONS = 2  # passes in which the encoder listens to its own output and mends the gains
+_SWEEP = 0.003  # s: the length of a pulse
 
 
 class PulseCoder(Coder):
@@ -40,7 +42,7 @@ class PulseCoder(Coder):
 
     def analyse(self, samples: np.ndarray) -> Speech:
         speech = super().analyse(samples)
-        periods, voiced = map(self.tensor, track_pitch(speech.samples, self.rate, self.hop))
+        periods, voiced = map(self.tensor, PitchTracker(self.rate, self.hop)(speech.samples))
         return replace(speech, groups=voiced.long(), side={"periods": periods})
 
     def gains(self) -> Tensor:
@@ -75,3 +77,14 @@ class PulseCoder(Coder):
         u[:, 1] = pulse_train(periods, self.rate, self.hop)
         u *= per_sample(gains, self.hop)[:, None]
         return self.tensor(u)
+
+
+def pulse_train(periods: np.ndarray, rate: int, hop: int) -> np.ndarray:
+    """``(T * hop,)``: pulses of about unit power and no mean, at the frames' ``periods (T,)``."""
+    period = per_sample(periods, hop)
+    pulses = np.diff(np.floor(np.cumsum(1 / period)), prepend=-1)
+    # A sweep has an impulse's flat spectrum, without the peak that would make loud speech clip.
+    size = 2 * round(_SWEEP * rate / 2)
+    f = fft.rfftfreq(3 * size)
+    sweep = fft.irfft(np.exp(-2j * np.pi * size * (f + f**2)))
+    return np.convolve((pulses - 1 / period) * np.sqrt(period), sweep)[size : size + len(period)]

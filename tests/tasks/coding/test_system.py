@@ -3,6 +3,7 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
+from hybrid_ssm.tasks.coding.pitch import pulse_train
 from numpy.testing import assert_allclose
 from scipy import linalg, signal
 
@@ -10,7 +11,6 @@ from hybrid_ssm.data.audio.datamodule import AudioDataModule
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.features.lpc import per_sample
 from hybrid_ssm.tasks.coding import message
-from hybrid_ssm.tasks.coding.pitch import pulse_train
 from hybrid_ssm.tasks.coding.system import CELP, DPCM, Vocoder
 from tests.tasks.coding.cases import (
     DECODERS,
