@@ -3,7 +3,6 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
-from hybrid_ssm.tasks.coding.pitch import pulse_train
 from numpy.testing import assert_allclose
 from scipy import linalg, signal
 
@@ -12,6 +11,7 @@ from hybrid_ssm.errors import InputError
 from hybrid_ssm.features.lpc import per_sample
 from hybrid_ssm.tasks.coding import message
 from hybrid_ssm.tasks.coding.system import CELP, DPCM, Vocoder
+from hybrid_ssm.tasks.coding.vocoder import pulse_train
 from tests.tasks.coding.cases import (
     DECODERS,
     as_batch,
