@@ -1,17 +1,13 @@
 """What a user has to be told of a split: how it was made, and why its scores may mislead."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping
 
+from hybrid_ssm.data.folders import listing
 from hybrid_ssm.data.groups import GROUPS, groups_of
 from hybrid_ssm.data.record import Record, find_again, recording
 from hybrid_ssm.data.splits import Selection
 
 _SPLITS = {"train": "training", "val": "validation", "test": "test"}
-
-
-def listing(names: Sequence[str], most: int = 8) -> str:
-    """Some names, and the number of the rest."""
-    return " ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
 
 
 def sizes(record: Record) -> str:

@@ -7,20 +7,22 @@ import unicodedata
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import cache
 from pathlib import Path
 from typing import Literal
 
-from hybrid_ssm.data.splits import Selection
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.files import read_bytes
 from hybrid_ssm.formats.articulography.mview import Mview
 from hybrid_ssm.formats.articulography.reader import parse_columns
 from hybrid_ssm.formats.audio.containers import CONVERSION, FOREIGN_AUDIO
+from hybrid_ssm.formats.audio.reader import read_original
 from hybrid_ssm.formats.labels.bundles import BUNDLES, read_bundle
 from hybrid_ssm.formats.tables.matlab import parse_matlab
+from hybrid_ssm.text import read_text
 
 # Where files of one stem compete, the earlier suffix wins.
 LOSSLESS = (".wav", ".flac", ".sph", ".aif", ".aiff", ".aifc", ".w64", ".caf", ".au")
@@ -29,6 +31,9 @@ ARTICULATION = (".ema", ".pos", ".mat", ".est", ".npy", ".txy", ".csv", ".tsv", 
 LABELS = (".textgrid", ".phn", ".lab", ".rec", ".segs")
 
 Part = Literal["articulation", "labels"]
+# A pattern such as "*1[3-6]" for the file stem, or for the path under the root if it has a slash
+# ("./a1" is a file in the root itself); a list of patterns; or None, for no choice.
+Selection = str | list[str] | None
 
 
 @dataclass(frozen=True)
@@ -51,7 +56,28 @@ def find_files(root: Path, suffixes: Collection[str]) -> list[Path]:
 def fingerprint(root: Path) -> str:
     """A digest of the stems of the files under ``root``, which knows a corpus that has moved."""
     stems = {_stem(path) for path in _walk(root, set())} if root.is_dir() else set()
-    return hashlib.sha256(os.fsencode("/".join(sorted(stems)))).hexdigest()[:16]
+    return digest(os.fsencode("/".join(sorted(stems))))
+
+
+def file_digest(path: Path) -> str:
+    """A digest of audio's samples in any container, of a table's words, or else of the bytes."""
+    suffix = path.suffix.lower()
+    with suppress(InputError):  # such as raw audio under the suffix .wav
+        if suffix in LOSSLESS:  # the samples of other audio depend on the decoder
+            return digest(read_original(path, "mean")[0].data)
+        if suffix in (".csv", ".tsv"):
+            return digest(" ".join(read_text(path).split()).encode(errors="replace"))
+    return digest(read_bytes(path))
+
+
+def digest(content: bytes | memoryview) -> str:
+    """Sixteen characters that stand for the content."""
+    return hashlib.sha256(content).hexdigest()[:16]
+
+
+def listing(names: Sequence[str], most: int = 8) -> str:
+    """Some names, and the number of the rest."""
+    return " ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
 
 
 def find_recordings(
@@ -150,8 +176,8 @@ def _walk(folder: Path, above: set[Path]) -> Iterator[Path]:
     """Follows links to folders, as corpora are often put together from them, but not in circles."""
     if (real := folder.resolve()) in above:
         return
-    with naming(folder), os.scandir(folder) as listing:
-        entries = [e for e in listing if not e.name.startswith((".", "~$", "lost+found"))]
+    with naming(folder), os.scandir(folder) as found:
+        entries = [e for e in found if not e.name.startswith((".", "~$", "lost+found"))]
     for entry in entries:
         if entry.is_dir():
             yield from _walk(folder / entry.name, {*above, real})

@@ -5,34 +5,17 @@ the same in a copy, under another name, and under any settings. The second cover
 it, such as its articulography.
 """
 
-import hashlib
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 
 from hybrid_ssm.data.batches import Item
-from hybrid_ssm.data.folders import LOSSLESS
+from hybrid_ssm.data.folders import digest, file_digest  # noqa: F401
 from hybrid_ssm.errors import InputError
-from hybrid_ssm.files import read_bytes
-from hybrid_ssm.formats.audio.reader import read_original
-from hybrid_ssm.text import read_text
 
 Entry = Sequence[str]  # a name and a content
 Record = Mapping[str, Sequence[Entry]]  # by split
-
-
-def file_digest(path: Path) -> str:
-    """A digest of audio's samples in any container, of a table's words, or else of the bytes."""
-    suffix = path.suffix.lower()
-    with suppress(InputError):  # such as raw audio under the suffix .wav
-        if suffix in LOSSLESS:  # the samples of other audio depend on the decoder
-            return _digest(read_original(path, "mean")[0].data)
-        if suffix in (".csv", ".tsv"):
-            return _digest(" ".join(read_text(path).split()).encode(errors="replace"))
-    return _digest(read_bytes(path))
 
 
 def entries(items: Sequence[Item]) -> list[Entry]:
@@ -40,7 +23,7 @@ def entries(items: Sequence[Item]) -> list[Entry]:
     return [
         [
             str(item.get("name", "")),
-            item.get("content") or _digest(np.asarray(item["features"], float).tobytes()) + ":",
+            item.get("content") or digest(np.asarray(item["features"], float).tobytes()) + ":",
         ]
         for item in items
     ]
@@ -77,7 +60,3 @@ def require_same_corpus(record: Record, found: Sequence[Entry]) -> None:
         if part and 2 * sum(recording(content) in present for _, content in part) > len(part):
             return
     raise InputError("not the corpus that the checkpoint knew")
-
-
-def _digest(content: bytes | memoryview) -> str:
-    return hashlib.sha256(content).hexdigest()[:16]

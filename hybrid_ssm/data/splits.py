@@ -6,12 +6,9 @@ from collections.abc import Mapping, Sequence
 from fnmatch import fnmatchcase
 from pathlib import PurePosixPath
 
+from hybrid_ssm.data.folders import Selection
 from hybrid_ssm.data.groups import groups_of
 from hybrid_ssm.errors import InputError
-
-# A pattern such as "*1[3-6]" for the file stem, or for the path under the root if it has a slash
-# ("./a1" is a file in the root itself); a list of patterns; or None, for a share of the groups.
-Selection = str | list[str] | None
 
 
 def divide(

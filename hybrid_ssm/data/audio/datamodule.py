@@ -7,8 +7,7 @@ from hybrid_ssm.data.audio.description import AudioDescription
 from hybrid_ssm.data.base import DataModule
 from hybrid_ssm.data.batches import Item
 from hybrid_ssm.data.cache import Stored, cached, prepare_all
-from hybrid_ssm.data.folders import Recording, find_recordings
-from hybrid_ssm.data.splits import Selection
+from hybrid_ssm.data.folders import Recording, Selection, find_recordings
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.formats.audio.channels import AudioChannel, check_audio_channel
 from hybrid_ssm.formats.audio.reader import read_audio

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from hybrid_ssm.data.audit import listing
 from hybrid_ssm.data.ema.head import (
     bite_plane_pose,
     coil_motion,
@@ -18,8 +17,7 @@ from hybrid_ssm.data.ema.head import (
     remove_head_motion,
     usual_pose,
 )
-from hybrid_ssm.data.folders import Recording, find_labels, find_recordings
-from hybrid_ssm.data.splits import Selection
+from hybrid_ssm.data.folders import Recording, Selection, find_labels, find_recordings, listing
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.features.bandwidth import bandwidth
 from hybrid_ssm.formats.articulography import ndi

@@ -22,11 +22,10 @@ from hybrid_ssm.data.ema.drift import drift
 from hybrid_ssm.data.ema.lengths import MAX_MISMATCH, check_length, check_shortfalls
 from hybrid_ssm.data.ema.shifts import SHIFT_LIMIT, describe_shifts, find_shifts, mean_position
 from hybrid_ssm.data.ema.trajectories import resample
-from hybrid_ssm.data.folders import Recording
+from hybrid_ssm.data.folders import Recording, Selection
 from hybrid_ssm.data.groups import groups_of
 from hybrid_ssm.data.record import entries
 from hybrid_ssm.data.rejoining import settled
-from hybrid_ssm.data.splits import Selection
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.features.degradation import Degradation
 from hybrid_ssm.features.mfcc import MFCC

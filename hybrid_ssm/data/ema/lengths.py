@@ -1,6 +1,6 @@
 """Audio and articulography start together, but need not end together."""
 
-from hybrid_ssm.data.audit import listing
+from hybrid_ssm.data.folders import listing
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.formats.articulography.recording import Articulation
 

@@ -10,13 +10,12 @@ import numpy as np
 from hybrid_ssm.data.base import DataModule
 from hybrid_ssm.data.batches import Item
 from hybrid_ssm.data.cache import cached, prepare_all
-from hybrid_ssm.data.folders import Recording, find_recordings
+from hybrid_ssm.data.folders import Recording, Selection, find_recordings
 from hybrid_ssm.data.hdm.description import HDMDescription, Resonances
 from hybrid_ssm.data.hdm.formants import NEUTRAL, formant_targets, resonance_targets
 from hybrid_ssm.data.hdm.front_end import CEPSTRA, ResonanceFrontEnd, talker_scale
 from hybrid_ssm.data.hdm.tokens import PHONES, Tokens, generate_tokens, read_tokens
 from hybrid_ssm.data.phones import phone_classes
-from hybrid_ssm.data.splits import Selection
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.features.bandwidth import bandwidth
 from hybrid_ssm.features.lpc_cepstra import CEILING
