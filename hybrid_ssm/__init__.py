@@ -29,7 +29,7 @@ _PUBLIC = {
     "inference.switching.filters": ["gpb2_filter", "gpb2_smoother", "imm_filter", "imm_smoother"],
     "inference.nonlinear.unscented": ["unscented_filter", "unscented_smoother"],
     "learning.noisy_chain": ["fit_chain"],
-    "learning.lds": ["LinearFit", "fit_linear"],
+    "learning.linear": ["LinearFit", "fit_linear"],
     "tasks.formants.tracker": ["track_formants"],
     "learning.switching": ["fit_switching"],
     "training.checkpoint": ["load"],

@@ -5,20 +5,28 @@ moments are those of `regression`, taken about an origin near the data so that t
 digits however far from zero that is.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from hybrid_ssm.inference.arguments import Frames
-from hybrid_ssm.inference.gaussian import Affine, Gaussian, innovate, matvec, solve_semidefinite
+from hybrid_ssm.inference.gaussian import (
+    Gaussian,
+    diagonal,
+    innovate,
+    matvec,
+    solve_semidefinite,
+)
 from hybrid_ssm.inference.models import PRIOR, LinearGaussian, expand
 from hybrid_ssm.learning import regression
 from hybrid_ssm.learning.em import Statistics
 
 # The matrix, the offset and the noise of each regression. The start has no input.
 PARTS = {"start": ("", "m0", "P0"), "dynamics": ("F", "u", "Q"), "observation": ("H", "d", "R")}
+
+_CHUNK = 1 << 18  # elements of the covariances of frames with gaps, held at once
 
 
 class Samples(NamedTuple):
@@ -120,13 +128,19 @@ def statistics(
     result = {"frames": frames.lengths.sum() + zero(()), "batches": 1 + zero(())}
     for part, sets in _samples(model, frames, smoothed).items():
         A, b = (_known(model, frames, name) if name in known else None for name in PARTS[part][:2])
-        each = [one.less(*(v if v is None else v[at] for v in (A, b))) for one, at in sets]
-        size = each[0].inputs.shape[2] + each[0].outputs.shape[2]
-        points = (point for one in each if (point := one.typical()) is not None)
-        origin = origins[part] if origins else next(points, zero(size))
-        result[part] = torch.stack([one.moments(origin, K) for one in each]).sum(0)
-        result[f"{part}_origin"] = origin
-    return result
+        origin, total = origins[part] if origins else None, zero(())
+        for samples, at in sets:
+            samples = samples.less(*(v if v is None else v[at] for v in (A, b)))
+            origin = samples.typical() if origin is None else origin
+            size = samples.inputs.shape[2] + samples.outputs.shape[2]
+            total = total + samples.moments(zero(size) if origin is None else origin, K)
+        result[part], result[f"{part}_origin"] = total, zero(size) if origin is None else origin
+    # The floors go by the values that were seen. Those filled in have the noise's own variance, and
+    # would let it sink for ever.
+    y = frames.padded().flatten(0, 1)
+    centred = y - (y.nanmean(0) if origins is None else origins["observation"][-y.shape[1] :])
+    powers = ~y.isnan(), centred, centred.square(), y.square()
+    return result | {"channels": torch.stack([each.nansum(0).to(y) for each in powers])}
 
 
 def origins_of(model: LinearGaussian) -> dict[str, Tensor]:
@@ -143,43 +157,55 @@ def _known(model: LinearGaussian, frames: Frames, name: str) -> Tensor:
 
 def _samples(
     model: LinearGaussian, frames: Frames, smoothed: Smoothed
-) -> dict[str, list[tuple[Samples, Any]]]:
+) -> dict[str, Iterable[tuple[Samples, Any]]]:
     """Each part's sets of samples, each with its index into the frames ``(B, T)``."""
     (x, P), before, cross_covs, groups, weights = smoothed
 
     def shares(at: Any) -> tuple[Tensor, Tensor | None]:
         return groups[at], None if weights is None else weights[at]
 
+    def observed() -> Iterator[tuple[Samples, Any]]:
+        if frames.complete:
+            yield Samples(x, frames.values, groups, weights, P), every
+            return
+        missing = frames.padded().isnan()
+        yield Samples(x, frames.values, groups.masked_fill(missing.any(2), -1), weights, P), every
+        # A frame with nothing in it tells nothing of the observation model.
+        gaps = (missing.any(2) & ~missing.all(2)).nonzero()
+        H, d, R = (_known(model, frames, name) for name in PARTS["observation"])
+        if model.R.count_nonzero() == diagonal(model.R).count_nonzero():
+            R = diagonal(R)
+        for some in gaps.split(1 + _CHUNK // missing.shape[2] ** 2) if len(gaps) else ():
+            at = tuple(some.T[:, None])
+            partial = Samples(x[at], frames.values[at], *shares(at), P[at])
+            yield _filled(partial, H[at], d[at], R[at]), at
+
     every, first, later = ((slice(None), t) for t in (slice(None), slice(1), slice(1, None)))
     start = Samples(x[first][..., :0], x[first], *shares(first), output_covs=P[first])
     steps = Samples(before.mean, x[later], *shares(later), before.cov, cross_covs, P[later])
-    observed: list[tuple[Samples, Any]] = [(Samples(x, frames.values, groups, weights, P), every)]
-    if not frames.complete:
-        missing = frames.padded().isnan()
-        observed[0] = observed[0][0]._replace(groups=groups.masked_fill(missing.any(2), -1)), every
-        # A frame with nothing in it tells nothing of the observation model.
-        if (gaps := missing.any(2) & ~missing.all(2)).any():
-            at = tuple(index[None] for index in gaps.nonzero(as_tuple=True))
-            maps = Affine(*(_known(model, frames, name)[at] for name in PARTS["observation"]))
-            partial = Samples(x[at], frames.values[at], *shares(at), P[at])
-            observed.append((_filled(partial, maps), at))
-    return {"start": [(start, first)], "dynamics": [(steps, later)], "observation": observed}
+    return {"start": [(start, first)], "dynamics": [(steps, later)], "observation": observed()}
 
 
-def _filled(partial: Samples, observation: Affine) -> Samples:
+def _filled(partial: Samples, H: Tensor, d: Tensor, R: Tensor) -> Samples:
     """Frames whose missing channels are hidden variables, as the state is.
 
     Given the state, the noise in the channels ``o`` that are seen tells of that in the others::
 
         J = R[:, o] R[o, o]^-1
         y | x ~ N(H x + d + J (y - H x - d)[o], R - J R[o, :])
+
+    A diagonal ``R`` comes as its variances, and ``J`` then only selects what is seen.
     """
-    (x, y), P, (H, d, R) = partial[:2], partial.input_covs, observation
+    (x, y), P, missing = partial[:2], partial.input_covs, partial.outputs.isnan()
     assert P is not None
-    error, H_seen, R_seen = innovate(x, y, H, d, R)
-    J = solve_semidefinite(R_seen, R * ~y.isnan()[..., None]).mT
-    G, means = H - J @ H_seen, matvec(H, x) + d + matvec(J, error)
-    return partial._replace(outputs=means, cross_covs=G @ P, output_covs=G @ P @ G.mT + R - J @ R)
+    if R.ndim == d.ndim:
+        G, means = H * missing[..., None], y.where(~missing, matvec(H, x) + d)
+        covs = (R * missing).diag_embed()
+    else:
+        error, H_seen, R_seen = innovate(x, y, H, d, R)
+        J = solve_semidefinite(R_seen, R * ~missing[..., None]).mT
+        G, means, covs = H - J @ H_seen, matvec(H, x) + d + matvec(J, error), R - J @ R
+    return partial._replace(outputs=means, cross_covs=G @ P, output_covs=covs.add_(G @ P @ G.mT))
 
 
 def _total(matrices: Tensor, weights: Tensor) -> Tensor:

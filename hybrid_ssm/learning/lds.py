@@ -7,8 +7,7 @@ their expected moments in each regime, and the M-step refits them (Shumway and S
 import warnings
 from collections.abc import Collection
 from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -23,73 +22,20 @@ from hybrid_ssm.inference.models import (
     SHAPES,
     LinearGaussian,
     expand,
-    expect_model,
     read_regimes,
 )
+from hybrid_ssm.inference.nonlinear.model import NonlinearGaussian
 from hybrid_ssm.inference.posterior import Posterior
-from hybrid_ssm.inference.tracing import untraceable
-from hybrid_ssm.learning import em, regression
+from hybrid_ssm.learning import regression
+from hybrid_ssm.learning.acceleration import NOISES
 from hybrid_ssm.learning.em import Statistics
 from hybrid_ssm.learning.expectations import PARTS, Smoothed, statistics
 from hybrid_ssm.settings import require
 
 FLOOR = 1e-9
 
+Model = TypeVar("Model", LinearGaussian, NonlinearGaussian)
 Known = dict[str, Tensor]  # frozen parameters that change from run to run or from frame to frame
-
-
-class LinearFit(NamedTuple):
-    """The ``model`` learned, and the data's ``log_likelihoods`` as each iteration began."""
-
-    model: LinearGaussian
-    log_likelihoods: Tensor
-
-
-@untraceable
-@torch.no_grad()
-def fit_linear(
-    model: LinearGaussian,
-    y: Any,
-    lengths: Any = None,
-    *,
-    iterations: int = 50,
-    frozen: Collection[str] = (),
-    states: Any = None,
-    regimes: Any = None,
-    blocks: Blocks | None = None,
-    floor: float = FLOOR,
-) -> LinearFit:
-    """Learn a linear system from the runs ``y (B, T, m)`` by EM, in float64.
-
-    Warns if the likelihood falls or never rises, or if a noise ends at its floor.
-
-    Args:
-        model: where to start. With ``regimes``, a parameter may have a leading ``(K,)``. A frozen
-            one may change from frame to frame or, without ``regimes``, from run to run.
-        y: NaN marks a missing channel. One run may be ``(T, m)``.
-        lengths: ``(B,)``, the frames in each run.
-        iterations: how many to run.
-        frozen: the names of the parameters that stay as they are.
-        states: ``(B, T, n)``, NaN where hidden. With nothing missing, one iteration is the closed
-            form, wherever it starts.
-        regimes: ``(B, T)``, each frame's regime. The dynamics, the observation model and the start
-            are each learned for every regime if one of their parameters has ``(K,)``, else shared.
-        blocks: smooth by the decomposition filter, with these blocks.
-        floor: the least variance of a noise, as a share of the variance of what it is added to.
-    """
-    expect_model("model", model, LinearGaussian)
-    frames = read_runs(y, lengths, model, frozen, floor)
-    bare, known = set_aside(model, frames, frozen, regimes is not None)
-    held: set[str] = set()
-    fitted, log_likelihoods = em.iterate(
-        bare,
-        partial(expect, frames=frames, states=states, regimes=regimes, blocks=blocks, known=known),
-        partial(maximise, frozen=frozen, floor=floor, held=held),
-        iterations,
-        exact=blocks is None,
-    )
-    warn_of_floor(held, floor)
-    return LinearFit(copied(fitted, model, frozen), log_likelihoods)
 
 
 def read_runs(
@@ -103,12 +49,24 @@ def read_runs(
     return replace(frames, values=frames.values.double())
 
 
+def unpadded(values: Tensor, frames: Frames) -> list[Tensor]:
+    """Each run ``(T, ...)`` of ``values (B, T, ...)``."""
+    return [run[:length] for run, length in zip(values, frames.lengths, strict=True)]
+
+
 def check_names(setting: str, names: Collection[str], known: Collection[str]) -> None:
     """Refuse a list with a name that is not known."""
     require(not isinstance(names, str), setting, "a list of names", names)
     for name in names:
         if name not in known:
             raise InputError(f"{setting}: {name!r} is unknown; choose from {', '.join(known)}")
+
+
+def diagonalised(model: Model, diagonal: Collection[str], frozen: Collection[str]) -> Model:
+    """A start without the correlations of the noises that are to be learned as ``diagonal``."""
+    check_names("diagonal", diagonal, NOISES)
+    noises = {name: getattr(model, name) for name in diagonal if name not in frozen}
+    return replace(model, **{name: cov * eye_like(cov) for name, cov in noises.items()})
 
 
 def set_aside(
@@ -158,7 +116,7 @@ def expect(
     if regimes is not None:
         if not K:
             raise InputError("regimes: expected none, since no parameter has a leading (K,)")
-        regimes = read_regimes(_as_batch("regimes", regimes, frames), K, frames)
+        regimes = read_regimes(as_batch("regimes", regimes, frames), K, frames)
         model, groups = model.along(regimes), groups + regimes
     model = replace(model, **known)
     posterior = _smooth(model, frames, states, blocks)
@@ -176,18 +134,19 @@ def maximise(
     frozen: Collection[str] = (),
     floor: float = FLOOR,
     held: set[str] | None = None,
+    diagonal: Collection[str] = (),
 ) -> LinearGaussian:
     """The likeliest model with the same ``frozen`` parameters. What the data leave open stays.
 
-    ``held`` is set to the names of the noises that the floor kept from sinking.
+    ``held`` is set to the names of the noises that the floor kept from sinking. Those in
+    ``diagonal`` get no correlations.
     """
     n, held = model.F.shape[-1], set() if held is None else held
     origins = {part: statistics[f"{part}_origin"] / statistics["batches"] for part in PARTS}
-    overall = statistics["observation"].sum(0)
-    x_floors, y_floors = (
-        floor * regression.variances(overall, origins["observation"], z)
-        for z in (slice(n), slice(n, None))
-    )
+    overall, centre = statistics["observation"].sum(0), origins["observation"][:n]
+    count, sums, squares = overall[0, 0], overall[0, 1 : 1 + n], overall.diagonal()[1 : 1 + n]
+    x_floors = floor * regression.variances(count, sums, squares, squares + count * centre**2)
+    y_floors = floor * regression.variances(*statistics["channels"])
     learned: dict[str, Tensor] = {}
     held.clear()
     for part, names in PARTS.items():
@@ -200,8 +159,9 @@ def maximise(
         fitted = regression.refit(current, moments, origins[part], matrix=free[0], offset=free[1])
         if free[2]:
             floors = y_floors if part == "observation" else x_floors
-            noise, bound = regression.bounded(fitted.noise, noise, floors)
-            fitted = fitted._replace(noise=noise)
+            mask = eye_like(noise) if names[2] in diagonal else 1
+            noise, bound = regression.bounded(fitted.noise * mask, noise * mask, floors)
+            fitted = fitted._replace(noise=noise * mask)
             held.update([names[2]] * bound)
         learned |= {
             name: new for name, new, wanted in zip(names, fitted, free, strict=True) if wanted
@@ -219,7 +179,7 @@ def warn_of_floor(held: Collection[str], floor: float) -> None:
         )
 
 
-def _as_batch(name: str, value: Any, frames: Frames, *own: int) -> Tensor:
+def as_batch(name: str, value: Any, frames: Frames, *own: int) -> Tensor:
     """``(B, T, *own)``: a value for each frame, which beside a single run needs no ``B``."""
     value, expected = as_tensor(name, value), (*frames.valid.shape, *own)
     if frames.single and value.shape in (expected[1:], expected[1:2] if own == (1,) else None):
@@ -233,7 +193,7 @@ def _with_states(
 ) -> tuple[LinearGaussian, Tensor]:
     """The model and the observations, with ``states`` as further channels that have no noise."""
     n = model.F.shape[-1]
-    x = Frames.read(_as_batch("states", states, frames, n), frames.lengths, n, "states").values
+    x = Frames.read(as_batch("states", states, frames, n), frames.lengths, n, "states").values
     H = torch.cat([eye_like(model.H).expand(*model.H.shape[:-2], n, n), model.H], -2)
     model = replace(model, H=H, d=pad(model.d, (n, 0)), R=pad(model.R, (n, 0, n, 0)))
     return model, torch.cat([x.to(frames.values), frames.values], 2)

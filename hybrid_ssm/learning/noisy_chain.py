@@ -1,9 +1,12 @@
 """Baum-Welch at the receiver: a chain's transitions, levels and noise from the stream alone."""
 
+import warnings
+from itertools import islice
 from typing import Any
 
 import torch
 
+from hybrid_ssm.inference.arguments import require_count
 from hybrid_ssm.inference.markov.hmm import forward_backward
 from hybrid_ssm.inference.markov.noisy_chain import NoisyChain, log_emissions, read_stream
 from hybrid_ssm.inference.models import expect_model
@@ -18,15 +21,19 @@ _NORMAL_QUARTILE = 0.6744897501960817
 
 @untraceable
 @torch.no_grad()
-def fit_chain(start: NoisyChain, y: Any, lengths: Any = None, iterations: int = 50) -> NoisyChain:
+def fit_chain(
+    start: NoisyChain, y: Any, lengths: Any = None, iterations: int | None = None
+) -> NoisyChain:
     """The likeliest chain near ``start`` for received levels ``y (B, T)``, NaN where lost.
 
     Modes keep their order, one that is never visited keeps its parameters, and so does
-    ``initial``. The noise in ``start`` must be above 0.
+    ``initial``. The noise in ``start`` must be above 0. It stops when it has converged, or else
+    after ``iterations``.
     """
     expect_model("start", start, NoisyChain)
     if iterations == 0:
         return start
+    require_count("iterations", most := em.MOST_ITERATIONS if iterations is None else iterations)
     guess = float(start.noise)
     require(guess > 0, "start.noise", "a standard deviation above 0", guess)
     frames = read_stream(y, lengths)
@@ -59,7 +66,16 @@ def fit_chain(start: NoisyChain, y: Any, lengths: Any = None, iterations: int = 
         return NoisyChain(transition, chain.initial, chain.levels + step, noise)
 
     # What EM raises here is the likelihood times the prior, so the likelihood alone may fall.
-    return em.iterate(start, expect, maximise, iterations, tolerance=_TOLERANCE, exact=False)[0]
+    chain, before = start, -torch.inf
+    for statistics, following in islice(em.alternate(start, expect, maximise), most):
+        if (
+            score := float(statistics["log_likelihood"] / statistics["frames"])
+        ) < before + _TOLERANCE:
+            return chain
+        chain, before = following, score
+    if iterations is None:
+        warnings.warn(f"EM has not converged in {most} iterations", stacklevel=4)
+    return chain
 
 
 def rough_noise(y: torch.Tensor) -> float:

@@ -17,6 +17,8 @@ from hybrid_ssm import native
 from hybrid_ssm.inference.gaussian import (
     LOG_TWO_PI,
     Affine,
+    cholesky,
+    diagonal,
     eye_like,
     matvec,
     solve_semidefinite,
@@ -124,23 +126,36 @@ def refit(maps: Affine, moments: Tensor, origin: Tensor, *, matrix: bool, offset
 def bounded(noise: Tensor, before: Tensor, floors: Tensor) -> tuple[Tensor, bool]:
     """``noise (..., n, n)``, kept above the diagonal ``floors (n,)``, and whether that raised it.
 
-    If the noise ``before`` was below them, it is the bound: else the likelihood could fall.
+    Directions in which there was no noise ``before`` are the model's structure, and get none. If
+    that noise was below the floors in any other, it is the bound: else the likelihood could fall.
     """
-    if not (torch.linalg.cholesky_ex(noise - floors.diag()).info.any() and floors.all()):
+    if not (cholesky(before)[1].any() or cholesky(noise - floors.diag())[1].any()):
         return noise, False
-    scale = floors.sqrt() * floors.sqrt()[:, None]
-    least = torch.linalg.eigvalsh(before / scale)[..., :1].clamp(0, 1)
-    # A noise that starts singular stays so by itself, whatever rounding makes of its zeros.
-    raised = (torch.linalg.eigvalsh(noise / scale) < 0.99 * least) & (least > 1e-6)
-    return floored(noise / scale, least) * scale, bool(raised.any())
+    units = floors.sqrt() if floors.all() else torch.ones_like(floors)
+    scale = units * units[:, None]
+    outside = _null_projection(before / scale)
+    inside = (eye_like(noise) - outside) * (diagonal(before) > 0)[..., None]
+    least = torch.linalg.eigvalsh(before / scale + outside)[..., :1].clamp(0, float(floors.all()))
+    scaled = inside @ (noise / scale) @ inside.mT + outside
+    raised = torch.linalg.eigvalsh(scaled) < 0.99 * least
+    return symmetrize(inside @ floored(scaled, least) @ inside.mT) * scale, bool(raised.any())
 
 
-def variances(moments: Tensor, origin: Tensor, elements: slice) -> Tensor:
-    """The variances of some ``elements`` of ``z``. A constant one gets a scale too."""
-    means, squares = (row[1:][elements] / moments[0, 0] for row in (moments[0], moments.diagonal()))
-    spread, sizes = torch.maximum(squares - means.square(), 1e-4 * squares), origin[elements] ** 2
-    spread = torch.where(spread > 1e-26 * sizes, spread, 1e-4 * sizes)
-    return torch.where(spread > 0, spread, float(spread.nan_to_num().max()) or 1)
+def _null_projection(cov: Tensor) -> Tensor:
+    """The projection on the directions in which ``cov (..., n, n)`` has nothing but rounding."""
+    std = diagonal(cov).sqrt().where(diagonal(cov) > 0, 1)[..., None]
+    values, vectors = torch.linalg.eigh(cov / std / std.mT)
+    null = vectors / std * (values < 1e-13)[..., None, :]
+    return null @ torch.linalg.pinv(null)
+
+
+def variances(count: Tensor, sums: Tensor, squares: Tensor, raw_squares: Tensor) -> Tensor:
+    """``(n,)``: variances from sums about an origin, and about zero. A constant gets one too."""
+    means, squares, sizes = sums / count, squares / count, raw_squares / count
+    spread = squares - means.square()
+    varies = (spread > 1e-13 * squares) & (spread > 1e-26 * sizes)
+    spread = torch.maximum(spread.where(varies, 1e-4 * sizes), 1e-4 * squares).where(sizes > 0, 0)
+    return torch.where(spread > 0, spread, float(spread.max()) or 1)
 
 
 def floored(cov: Tensor, floor: float | Tensor) -> Tensor:

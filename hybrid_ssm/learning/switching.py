@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,21 +23,13 @@ from hybrid_ssm.inference.switching.model import Switching
 from hybrid_ssm.inference.switching.recursion import Options
 from hybrid_ssm.inference.tracing import untraceable
 from hybrid_ssm.learning import em, lds, markov
+from hybrid_ssm.learning.acceleration import CHAIN
 from hybrid_ssm.learning.expectations import Smoothed, statistics
 from hybrid_ssm.learning.switching_start import candidates
 from hybrid_ssm.settings import require
 
-CHAIN = ("transition", "initial")
-
 _SMOOTHER = Options(pairwise=True, smoother="two-filter", full_covs=False, by_mode=True)
 _TRIAL = 8  # iterations that each candidate for the start gets
-
-
-class SwitchingFit(NamedTuple):
-    """The ``model`` learned, and GPB2's ``log_likelihoods`` of the data as each iteration began."""
-
-    model: Switching
-    log_likelihoods: Tensor
 
 
 @untraceable
@@ -47,16 +39,17 @@ def fit_switching(
     y: Any,
     lengths: Any = None,
     *,
-    iterations: int = 50,
+    iterations: int | None = None,
     frozen: Collection[str] = (),
     modes: int | None = None,
     state_size: int | None = None,
     floor: float = lds.FLOOR,
-) -> SwitchingFit:
+    diagonal: Collection[str] = (),
+    tolerance: float = em.TOLERANCE,
+) -> em.Fit:
     """Learn a switching linear system from the runs ``y (B, T, m)`` alone by EM, in float64.
 
-    Warns if the likelihood never rises, if a noise ends at its floor, or if a mode ends unused or
-    the same as another.
+    Warns as `fit_linear` does, and if a mode ends unused or the same as another.
 
     Args:
         start: where to start, or None to make a start from the data. The dynamics, the observation
@@ -64,12 +57,12 @@ def fit_switching(
             leading ``(K,)``, and else shared.
         y: NaN marks a missing channel. One run may be ``(T, m)``.
         lengths: ``(B,)``, the frames in each run.
-        iterations: how many to run.
         frozen: the names of the parameters that stay as they are: those of the modes,
             ``transition`` and ``initial``. Without a start they keep the values made for it.
         modes: without a start, how many there are; 2 by default. They differ in their dynamics.
         state_size: without a start, ``n``; by default the number of channels.
-        floor: the least variance of a noise, as a share of the variance of what it is added to.
+
+    Other arguments as for `fit_linear`. The ``log_likelihoods`` are GPB2's.
     """
     lds.check_names("frozen", frozen, [*SHAPES, *CHAIN])
     own = [name for name in frozen if name not in CHAIN]
@@ -80,22 +73,21 @@ def fit_switching(
         for name, value in {"modes": modes, "state_size": state_size}.items():
             require(value is None, name, "none, since there is a start", value)
         frames = lds.read_runs(y, lengths, _checked(start), own, floor)
+    start = replace(start, modes=lds.diagonalised(_linear(start), diagonal, frozen))
     held: set[str] = set()
     counts: list[Tensor] = []
 
     def step(model: Switching, sums: em.Statistics) -> Switching:
         counts[:] = sums["transitions"].sum(0) + sums["firsts"]
-        return maximise(model, sums, frozen, floor, held)
+        return maximise(model, sums, frozen, floor, held, diagonal)
 
-    fitted, log_likelihoods = em.iterate(
-        start, partial(expect, frames=frames), step, iterations, exact=False
-    )
+    e_step = partial(expect, frames=frames)
+    fit = em.iterate(start, e_step, step, iterations, tolerance=tolerance, exact=False)
     lds.warn_of_floor(held, floor)
-    _warn_of_idle_modes(fitted, counts)
-    kept = lds.copied(_linear(fitted), _linear(start), own)
-    return SwitchingFit(
-        Switching(kept, *(getattr(fitted, k).clone() for k in CHAIN)), log_likelihoods
-    )
+    _warn_of_idle_modes(fit.model, counts)
+    kept = lds.copied(_linear(fit.model), _linear(start), own)
+    chain = (getattr(fit.model, name).clone() for name in CHAIN)
+    return em.Fit(Switching(kept, *chain), fit.log_likelihoods, fit.converged)
 
 
 def expect(model: Switching, frames: Frames) -> em.Statistics:
@@ -128,6 +120,7 @@ def maximise(
     frozen: Collection[str],
     floor: float,
     held: set[str] | None = None,
+    diagonal: Collection[str] = (),
 ) -> Switching:
     """As `lds.maximise`, with the chain."""
     transition, initial = (getattr(model, name).to(sums["firsts"]) for name in CHAIN)
@@ -137,7 +130,8 @@ def maximise(
     if "initial" not in frozen:
         # One run would rule out starting in any mode but its own, so this adds one more run.
         initial = markov.probabilities(sums["firsts"], markov.probabilities(initial.sign()))
-    return Switching(lds.maximise(_linear(model), sums, frozen, floor, held), transition, initial)
+    modes = lds.maximise(_linear(model), sums, frozen, floor, held, diagonal)
+    return Switching(modes, transition, initial)
 
 
 def _best_start(frames: Frames, K: int, n: int | None, floor: float) -> Switching:
@@ -145,9 +139,8 @@ def _best_start(frames: Frames, K: int, n: int | None, floor: float) -> Switchin
     n = frames.values.shape[2] if n is None else n
     require_count("modes", K)
     require_count("state_size", n)
-    runs = [run[:length] for run, length in zip(frames.values, frames.lengths, strict=True)]
     scored = []
-    for start in candidates(runs, K, n):
+    for start in candidates(lds.unpadded(frames.values, frames), K, n):
         model = start
         for _ in range(_TRIAL):
             sums = expect(model, frames)

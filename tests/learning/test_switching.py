@@ -156,3 +156,13 @@ def test_modes_that_were_not_learned_are_reported(start, message):
 def test_bad_arguments_are_named(start, options, message):
     with pytest.raises(hs.InputError, match=message):
         hs.fit_switching(start(), randn(2, 5, 2), **options)
+
+
+def test_without_a_count_it_converges_where_many_plain_steps_lead():
+    y = hs.sample(autoregression((0.9, -0.5), (0.25, 1), (0.97, 0.93), 0.1), 300, 2).observations
+    start = autoregression((0.3, 0.1), (2, 2), (0.7, 0.7), 1)
+    options = {"frozen": ["H", "d", "m0", "P0", "u", "initial"]}
+    fit, plain = (hs.fit_switching(start, y, iterations=k, **options) for k in (None, 80))
+    assert fit.converged and len(fit.log_likelihoods) < 60
+    assert fit.log_likelihoods.max() > plain.log_likelihoods[-1] - 0.01
+    assert error(fit.model, plain.model) < 0.02 and torch.equal(fit.model.initial, start.initial)
