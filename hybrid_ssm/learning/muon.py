@@ -9,8 +9,10 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 _MOMENTUM, _SQUARES = 0.9, 0.98
+_ADAM = 0.2  # its share of the rate
 _WARM_UP, _DECAY = 20, 100  # steps
 _AVERAGING = 8  # the average reaches back over about an eighth of the steps so far
 
@@ -29,8 +31,8 @@ def orthogonalise(matrix: Tensor) -> Tensor:
     return X
 
 
-class Muon(torch.optim.Optimizer):
-    """Steps ``matrices`` along their orthogonalised momentum, and a module's rest as Adam does.
+class Muon(torch.optim.AdamW):
+    """Steps ``matrices`` along their orthogonalised momentum, and leaves a module's rest to AdamW.
 
     Only the matrices decay. The others move at a fifth of the rate ``lr``.
     """
@@ -39,41 +41,31 @@ class Muon(torch.optim.Optimizer):
         self, module: nn.Module, matrices: list[nn.Parameter], lr: float, decay: float
     ) -> None:
         others = [p for p in module.parameters() if not any(p is each for each in matrices)]
-        groups = [{"params": matrices}, {"params": others}]
-        super().__init__(groups, {"lr": lr, "decay": decay, "steps": 0})
+        groups = [{"params": matrices, "weight_decay": decay}, {"params": others, "lr": lr * _ADAM}]
+        super().__init__(groups, lr, (_MOMENTUM, _SQUARES), 1e-7, weight_decay=0, foreach=True)
 
     def schedule(self, rate: float, step: int) -> None:
         """Set the rate of a step, counted from 0: it rises toward ``rate``, then falls slowly."""
-        for group in self.param_groups:
-            group["lr"] = min((step + 1) / _WARM_UP, 1 / math.sqrt(1 + step / _DECAY)) * rate
+        rate *= min((step + 1) / _WARM_UP, 1 / math.sqrt(1 + step / _DECAY))
+        matrices, others = self.param_groups
+        matrices["lr"], others["lr"] = rate, _ADAM * rate
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        loss = closure() if closure else None
-        matrices, others = self.param_groups
-        others["steps"] += 1
+        loss, group = closure() if closure else None, self.param_groups[0]
         with torch.no_grad():
-            for weights in matrices["params"]:
-                momentum = self._average(weights, "momentum", weights.grad, _MOMENTUM)
+            for weights in group["params"]:
+                if not (state := self.state[weights]):  # AdamW loads no state without a step
+                    state.update(step=torch.zeros(()), exp_avg=torch.zeros_like(weights))
+                momentum = state["exp_avg"].lerp_(weights.grad, 1 - _MOMENTUM)
                 direction = orthogonalise(weights.grad.lerp(momentum, _MOMENTUM))
-                rate = matrices["lr"] * max(1, len(weights) / weights.shape[1]) ** 0.5
-                weights.mul_(1 - matrices["lr"] * matrices["decay"]).sub_(direction, alpha=rate)
-            bias = (1 - _SQUARES ** others["steps"]) ** 0.5 / (1 - _MOMENTUM ** others["steps"])
-            rate = others["lr"] / 5 * bias
-            for weights in others["params"]:
-                momentum = self._average(weights, "momentum", weights.grad, _MOMENTUM)
-                squares = self._average(weights, "squares", weights.grad.square(), _SQUARES)
-                weights.addcdiv_(momentum, squares.sqrt() + 1e-7, value=-rate)
+                rate = group["lr"] * max(1, len(weights) / weights.shape[1]) ** 0.5
+                weights.mul_(1 - group["lr"] * group["weight_decay"]).sub_(direction, alpha=rate)
+                weights.grad = None  # so that AdamW passes over them
+        super().step()
         return loss
 
-    def _average(self, weights: Tensor, name: str, value: Tensor, memory: float) -> Tensor:
-        if name not in self.state[weights]:
-            self.state[weights][name] = torch.zeros_like(weights)
-        return self.state[weights][name].lerp_(value, 1 - memory)
 
-
-@torch.no_grad()
 def keep_average(average: nn.Module, learner: nn.Module, steps: int) -> None:
     """Move the parameters of ``average`` toward those that ``learner`` has after so many steps."""
-    share = min(1, _AVERAGING / (steps + _AVERAGING - 1))
-    for mean, now in zip(average.parameters(), learner.parameters(), strict=True):
-        mean.lerp_(now, share)
+    update = get_ema_multi_avg_fn(max(0, 1 - _AVERAGING / (steps + _AVERAGING - 1)))
+    update(list(average.parameters()), list(learner.parameters()), steps)

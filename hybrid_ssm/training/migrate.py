@@ -106,6 +106,9 @@ def upgrade_checkpoint(checkpoint: dict[str, Any]) -> None:
     checkpoint["state_dict"] = _renamed(checkpoint["state_dict"], system)
     if best := saved.get("progress", {}).get("best"):
         best["state"] = _renamed(best["state"], system)
+    for optimiser in checkpoint.get("optimizer_states", ()):
+        if all({"decay", "steps"} <= group.keys() for group in optimiser["param_groups"]):
+            _muon_as_adamw(optimiser)
     saved["format"] = FORMAT
 
 
@@ -169,6 +172,16 @@ def _spelled_out(section: str, name: str, given: dict[str, Any], version: int) -
     if name == "lds" and isinstance(parts := settings["shared"], list):
         settings["shared"] = ["observation" if part == "sensor" else part for part in parts]
     return settings
+
+
+def _muon_as_adamw(optimiser: dict[str, Any]) -> None:
+    """Formats 1 and 2 had an Adam of their own within Muon."""
+    matrices, others = optimiser["param_groups"]
+    names = {"momentum": "exp_avg", "squares": "exp_avg_sq"}
+    for key, state in optimiser["state"].items():
+        optimiser["state"][key] = {names[n]: state[n] for n in state} | {"step": others["steps"]}
+    matrices.update(weight_decay=matrices["decay"], betas=(0.9, 0.98), eps=1e-7)
+    others.update(weight_decay=0, betas=(0.9, 0.98), eps=1e-7, lr=others["lr"] / 5)
 
 
 def _merged(defaults: Any, given: Any) -> Any:
