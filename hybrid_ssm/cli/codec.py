@@ -24,7 +24,6 @@ def main(arguments: list[str]) -> None:
         outputs.path(options.audio, out.suffix)
 
     import numpy as np
-    import torch
 
     from hybrid_ssm.formats.audio.reader import read_audio, read_original, write_audio
     from hybrid_ssm.tasks.coding.model import Coder
@@ -61,7 +60,7 @@ def main(arguments: list[str]) -> None:
         fits_16_bits = abs(source).max() <= 1 and not (source * 2**16 % 1).any()
         write_audio(out, samples, rate, "PCM_16" if fits_16_bits else "FLOAT")
     quality = SpeechQuality(codec.rate, [options.decoder])
-    quality.update(options.decoder, torch.from_numpy(decoded), torch.from_numpy(original))
+    quality.update(options.decoder, decoded, original)
     if chain:
         print(f"estimated channel noise: {chain.noise:.3f}")
     scores = quality.compute()

@@ -7,10 +7,10 @@ it. What tells speech from all of these is that the shape of its spectrum keeps 
 from typing import Literal, NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.files import warn_of
+from hybrid_ssm.frames import frames, power_spectra
 from hybrid_ssm.settings import require
 
 # A channel counted from 1, the mean of all, or None for those that hold the speech.
@@ -116,10 +116,9 @@ class _Profile:
         centred = samples - samples.mean(dtype=float)
         size = round(_WINDOW * rate)
         padded = np.pad(centred, (0, max(0, size - len(centred))))
-        frames = sliding_window_view(padded, size)[:: size // 2]
-        frames = (frames - frames.mean(1, keepdims=True)) * np.hanning(size)
+        power = power_spectra(frames(padded, size, size // 2), np.hanning(size), remove_mean=True)
         bins = (_EDGES * _WINDOW * min(1, rate / 7000)).round().astype(int)
-        self.power = np.add.reduceat(abs(np.fft.rfft(frames)) ** 2, bins, 1)[:, :-1] + 1e-30
+        self.power = np.add.reduceat(power, bins, 1)[:, :-1] + 1e-30
         total = self.power.sum(1)
         quiet, loud = np.percentile(total, [10, 95])
         active = self.power[total >= loud / 30]
