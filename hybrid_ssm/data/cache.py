@@ -17,7 +17,7 @@ from numpy.lib.npyio import NpzFile
 from tqdm import tqdm
 
 from hybrid_ssm import __version__
-from hybrid_ssm.data.record import file_digest
+from hybrid_ssm.data.folders import file_digest
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.files import (
     FileWarning,

@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from hybrid_ssm.data.audit import listing
 from hybrid_ssm.data.ema.corpus import Corpus
 from hybrid_ssm.data.ema.lengths import MAX_MISMATCH, check_length, check_shortfalls
 from hybrid_ssm.data.ema.shifts import describe_shifts, find_shifts, mean_position
 from hybrid_ssm.data.ema.trajectories import require_channels
-from hybrid_ssm.data.folders import Recording, find_files
+from hybrid_ssm.data.folders import Recording, find_files, listing
 from hybrid_ssm.data.inspection.guesses import guess_settings
 from hybrid_ssm.data.inspection.reading import Finding, Reading, to_paste
 from hybrid_ssm.data.inspection.sound import Heard

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from hybrid_ssm.data.splits import Selection
+from hybrid_ssm.data.folders import Selection
 from hybrid_ssm.formats.articulography.reader import Articulograph
 from hybrid_ssm.formats.audio.channels import AudioChannel
 from hybrid_ssm.settings import plain

@@ -8,10 +8,9 @@ from pathlib import Path
 from hybrid_ssm.data.base import DataModule
 from hybrid_ssm.data.batches import Item
 from hybrid_ssm.data.cache import Stored, cached, prepare_all
-from hybrid_ssm.data.folders import find_files
+from hybrid_ssm.data.folders import Selection, find_files
 from hybrid_ssm.data.series.description import SeriesDescription
 from hybrid_ssm.data.series.simulation import GUESS, TRUTH, LinearSimulation
-from hybrid_ssm.data.splits import Selection
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.formats.tables.series import read_run, read_runs
 from hybrid_ssm.settings import require
