@@ -2,12 +2,5 @@
 # and a small network that keeps them from erasing what they do not know.
 system: enhancer
 datamodule: aurora2
-model:
-  components: 128
-  order: 1
-  network_steps: 800
-  cleaning:
-    fall_back: true
 trainer:
-  max_epochs: 8
   check_val_every_n_epoch: 4

@@ -30,7 +30,7 @@ from hybrid_ssm.training.jobs.folder import CHECKPOINT
 from hybrid_ssm.training.run import Run
 
 Scores = dict[str, float]
-DEFAULT = Cleaning(**read_config("enhancement")["model"]["cleaning"])
+DEFAULT = Cleaning()
 
 
 class Variant(NamedTuple):
@@ -42,7 +42,7 @@ class Variant(NamedTuple):
     published: str = ""
 
 
-PAPER = Cleaning("steady", smooth=False, weights="innovations", noise="pauses")
+PAPER = Cleaning("steady", smooth=False, weights="innovations", noise="pauses", fall_back=False)
 VARIANTS = {
     "no enhancement": Variant(None),
     "default": Variant(1),

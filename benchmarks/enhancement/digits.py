@@ -42,9 +42,9 @@ def accuracy(data: Path, systems: Systems) -> list[list[str]]:
     def row(name: str, files: list[Path], strings: list[String]) -> np.ndarray:
         recognizer = systems.recognizer(name, files)
         still = systems.enhancer(f"{name}_order_0", files, "--model.order=0")
-        trusting = systems.enhancer(name, files)
-        trusting.cleaning = Cleaning()  # the filters alone
-        enhancers = None, still, systems.enhancer(name, files), trusting
+        filters = systems.enhancer(name, files)
+        filters.cleaning = Cleaning(fall_back=False)
+        enhancers = None, still, systems.enhancer(name, files), filters
         return np.array([tally(recognizer, enhancer, strings) for enhancer in enhancers])
 
     strings, files = set_a(data), systems.digits

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from hybrid_ssm.cli.files import Outputs, add_file_arguments, apply_audio_channel, for_each_file
+from hybrid_ssm.cli.files import Outputs, add_file_arguments, apply_audio_channel
 from hybrid_ssm.cli.main import command_parser
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.files import atomic_write
@@ -60,5 +60,4 @@ def main(arguments: list[str]) -> None:
             panels = {"noisy": model.features(audio), "enhanced": enhanced}
             save_figure(model.draw(panels, audio.name), picture)
 
-    for_each_file(options.audio, work)
-    print(f"Wrote {len(outputs.names)} .{options.format} file(s) to {options.out}")
+    outputs.write_each(work, f".{options.format}")

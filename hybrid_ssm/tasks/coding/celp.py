@@ -1,5 +1,6 @@
 """Code-excited linear prediction with switched predictors."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -25,24 +26,13 @@ class CELPCoder(Coder):
 
     options = ("viterbi",)
 
-    def __init__(
-        self,
-        description: AudioDescription,
-        modes: int,
-        order: int,
-        floor: float,
-        caution: float,
-        subframes: int,
-        codewords: int,
-        weighting: float,
-        frame: float = 0.01,
-    ) -> None:
-        super().__init__(description, modes, order, frame, floor, caution)
-        self.subframes, self.codewords = subframes, codewords
-        size, rest = divmod(self.hop, subframes)
-        require(not rest, "subframes", f"a divisor of a frame's {self.hop} samples", subframes)
+    def __init__(self, description: AudioDescription, settings: Mapping[str, Any]) -> None:
+        super().__init__(description, settings)
+        self.subframes, self.codewords = settings["subframes"], settings["codewords"]
+        size, rest = divmod(self.hop, self.subframes)
+        require(not rest, "subframes", f"a divisor of a frame's {self.hop} samples", self.subframes)
         delays = range(int(self.rate / HIGHEST), int(self.rate / LOWEST) + 1)
-        self.codebook = Codebook(codewords, size, delays, weighting)
+        self.codebook = Codebook(self.codewords, size, delays, settings["weighting"])
 
     def initialise(self, recordings: list[np.ndarray]) -> None:
         super().initialise(recordings)

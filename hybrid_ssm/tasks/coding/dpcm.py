@@ -1,5 +1,6 @@
 """DPCM with switched prediction: the prediction error itself is sent."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -19,18 +20,10 @@ class DPCMCoder(Coder):
 
     correlation: Tensor
 
-    def __init__(
-        self,
-        description: AudioDescription,
-        modes: int,
-        order: int,
-        floor: float,
-        caution: float,
-        excitation_order: int,
-        frame: float = 0.01,
-    ) -> None:
-        super().__init__(description, modes, order, frame, floor, caution)
-        self.register_buffer("correlation", torch.eye(excitation_order + 1, dtype=torch.float64)[0])
+    def __init__(self, description: AudioDescription, settings: Mapping[str, Any]) -> None:
+        super().__init__(description, settings)
+        white = torch.eye(settings["excitation_order"] + 1, dtype=torch.float64)[0]
+        self.register_buffer("correlation", white)
 
     def describe_excitation(
         self, speech: Speech, modes: Tensor

@@ -1,5 +1,6 @@
 """What the three speech coders share: the bank of predictors, the encoder and the decoders."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -40,31 +41,20 @@ class Speech:
 
 
 class Coder(Model):
-    """Switched linear prediction. A subclass gives `describe_excitation` and `excitation`.
-
-    Settings as for `DPCM`.
-    """
+    """Switched linear prediction. A subclass gives `describe_excitation` and `excitation`."""
 
     options: ClassVar[tuple[str, ...]] = ()  # what `decode` passes on to `excitation`
 
-    def __init__(
-        self,
-        description: AudioDescription,
-        modes: int,
-        order: int,
-        frame: float,
-        floor: float,
-        caution: float,
-    ) -> None:
+    def __init__(self, description: AudioDescription, settings: Mapping[str, Any]) -> None:
         super().__init__(description)
         self.rate, self.audio_channel = description["rate"], description.get("audio_channel")
-        self.order, self.floor, self.caution = order, floor, caution
-        self.hop = round(frame * self.rate)
-        self.bank = PredictorBank(self.groups(modes), order, self.hop)
+        self.order, self.floor, self.caution = (settings[k] for k in ("order", "floor", "caution"))
+        self.hop = round(settings["frame"] * self.rate)
+        self.bank = PredictorBank(self.groups(settings), self.order, self.hop)
 
-    def groups(self, modes: int) -> list[int]:
+    def groups(self, settings: Mapping[str, Any]) -> list[int]:
         """The group of each mode. A frame takes only the modes of its own."""
-        return [0] * modes
+        return [0] * settings["modes"]
 
     def describe_excitation(
         self, speech: Speech, modes: Tensor

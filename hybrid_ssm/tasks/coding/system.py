@@ -1,6 +1,6 @@
 """Training and scoring the three speech coders."""
 
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from torch import Tensor
@@ -26,12 +26,23 @@ _LISTENING = 10  # seconds of audio that go to TensorBoard
 
 
 class Codec(EMSystem):
-    """Baum-Welch for a `Coder`, which is scored through a clean channel and a noisy one."""
+    """Baum-Welch for a `Coder`, which is scored through a clean channel and a noisy one.
+
+    Args:
+        modes: the number of predictors.
+        order: the samples that each looks back.
+        frame: the seconds for which the encoder keeps a predictor.
+        floor: white noise under each frame's spectrum, as a share of its power. More of it costs
+            prediction gain, and makes a wrong mode do less harm.
+        caution: how far the encoder shuns changes of mode that a noisy channel makes costly.
+        channel_noise: on the modes' levels, in validation and test.
+    """
 
     model_type: ClassVar[type[Coder]] = Coder
     needs = AudioDescription
     monitor = ""
     exact = True
+    max_epochs = 5
     sample_frames = 1_000_000
 
     rate = FromModel()
@@ -42,14 +53,17 @@ class Codec(EMSystem):
 
     def __init__(
         self,
-        modes: int,
-        order: int,
-        frame: float,
-        floor: float,
-        caution: float,
-        channel_noise: float,
+        modes: int = 16,
+        order: int = 10,
+        frame: float = 0.01,
+        floor: float = 1e-4,
+        caution: float = 1.0,
+        channel_noise: float = 1.0,
     ) -> None:
         super().__init__()
+        self.settings.pop(
+            "patience", None
+        )  # the base's, which a subclass's **settings seem to take
         require(1 <= modes <= 256, "modes", "1 to 256", modes)
         require(1 <= order <= 64, "order", "1 to 64", order)
         require(0.001 <= frame <= 0.1, "frame", "0.001 to 0.1 seconds", frame)
@@ -103,30 +117,15 @@ class DPCM(Codec):
     """Sends each frame's prediction error at unit power, and its gain on the side.
 
     Args:
-        modes: the number of predictors.
-        order: the samples that each looks back.
-        frame: the seconds for which the encoder keeps a predictor.
-        floor: white noise under each frame's spectrum, as a share of its power. More of it costs
-            prediction gain, and makes a wrong mode do less harm.
         excitation_order: of the autoregression by which a Kalman filter cleans a noisy excitation.
-        caution: how far the encoder shuns changes of mode that a noisy channel makes costly.
-        channel_noise: on the modes' levels, in validation and test.
+        settings: those of `Codec`.
     """
 
     name = "dpcm"
     model_type = DPCMCoder
 
-    def __init__(
-        self,
-        modes: int = 16,
-        order: int = 10,
-        frame: float = 0.01,
-        floor: float = 1e-4,
-        excitation_order: int = 2,
-        caution: float = 1.0,
-        channel_noise: float = 1.0,
-    ) -> None:
-        super().__init__(modes, order, frame, floor, caution, channel_noise)
+    def __init__(self, *, excitation_order: int = 2, **settings: Any) -> None:
+        super().__init__(**settings)
         require(1 <= excitation_order <= 32, "excitation_order", "1 to 32", excitation_order)
 
 
@@ -134,34 +133,20 @@ class CELP(Codec):
     """Sends a codeword's index for each subframe, and its gain and pitch on the side.
 
     Args:
-        modes: the number of predictors.
-        order: the samples that each looks back.
-        frame: the seconds for which the encoder keeps a predictor.
-        floor: white noise under each frame's spectrum, as a share of its power. More of it costs
-            prediction gain, and makes a wrong mode do less harm.
         subframes: the codewords in a frame.
         codewords: the size of the codebook.
         weighting: 1 searches for the best SNR; less moves the error under the formants.
-        caution: how far the encoder shuns changes of mode that a noisy channel makes costly.
-        channel_noise: on the modes' levels, in validation and test.
+        settings: those of `Codec`.
     """
 
     name = "celp"
     model_type = CELPCoder
+    max_epochs = 4
 
     def __init__(
-        self,
-        modes: int = 16,
-        order: int = 10,
-        frame: float = 0.01,
-        floor: float = 1e-4,
-        subframes: int = 2,
-        codewords: int = 128,
-        weighting: float = 0.8,
-        caution: float = 1.0,
-        channel_noise: float = 1.0,
+        self, *, subframes: int = 2, codewords: int = 128, weighting: float = 0.8, **settings: Any
     ) -> None:
-        super().__init__(modes, order, frame, floor, caution, channel_noise)
+        super().__init__(**settings)
         require(subframes >= 1, "subframes", "1 or more", subframes)
         require(1 <= codewords <= 4096, "codewords", "1 to 4,096", codewords)
         require(0 <= weighting <= 1, "weighting", "0 to 1", weighting)
@@ -171,30 +156,17 @@ class Vocoder(Codec):
     """Voiced modes are driven by pulses and unvoiced ones by noise, so the mode carries voicing.
 
     Args:
-        modes: the number of predictors.
-        order: the samples that each looks back.
-        frame: the seconds for which the encoder keeps a predictor.
-        floor: white noise under each frame's spectrum, as a share of its power. More of it costs
-            prediction gain, and makes a wrong mode do less harm.
+        floor: white noise under each frame's spectrum, as a share of its power.
         unvoiced: the share of the predictors that are for unvoiced speech.
-        caution: how far the encoder shuns changes of mode that a noisy channel makes costly.
-        channel_noise: on the modes' levels, in validation and test.
+        settings: those of `Codec`.
     """
 
     name = "vocoder"
     model_type = PulseCoder
 
-    def __init__(
-        self,
-        modes: int = 16,
-        order: int = 10,
-        frame: float = 0.01,
-        floor: float = 1e-5,
-        unvoiced: float = 0.25,
-        caution: float = 1.0,
-        channel_noise: float = 1.0,
-    ) -> None:
-        super().__init__(modes, order, frame, floor, caution, channel_noise)
+    def __init__(self, *, floor: float = 1e-5, unvoiced: float = 0.25, **settings: Any) -> None:
+        super().__init__(floor=floor, **settings)
+        modes = self.hparams["modes"]
         require(modes >= 2, "modes", "2 or more, for voiced and unvoiced speech", modes)
         require(0 < unvoiced < 1, "unvoiced", "a share between 0 and 1", unvoiced)
 

@@ -1,5 +1,6 @@
 """The switched-prediction vocoder: no excitation is sent, only its pitch and its gain."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +9,6 @@ import torch
 from scipy import fft
 from torch import Tensor
 
-from hybrid_ssm.data.audio.description import AudioDescription
 from hybrid_ssm.features.lpc import loudness, per_sample
 from hybrid_ssm.features.pitch import PitchTracker
 from hybrid_ssm.tasks.coding.message import Message
@@ -23,21 +23,9 @@ class PulseCoder(Coder):
 
     options = ("mean_only",)
 
-    def __init__(
-        self,
-        description: AudioDescription,
-        modes: int,
-        order: int,
-        floor: float,
-        caution: float,
-        unvoiced: float,
-        frame: float = 0.01,
-    ) -> None:
-        self.unvoiced = unvoiced
-        super().__init__(description, modes, order, frame, floor, caution)
-
-    def groups(self, modes: int) -> list[int]:
-        count = min(max(round(self.unvoiced * modes), 1), modes - 1)
+    def groups(self, settings: Mapping[str, Any]) -> list[int]:
+        modes = settings["modes"]
+        count = min(max(round(settings["unvoiced"] * modes), 1), modes - 1)
         return [0] * count + [1] * (modes - count)
 
     def analyse(self, samples: np.ndarray) -> Speech:

@@ -11,7 +11,7 @@ from hybrid_ssm.errors import InputError
 from hybrid_ssm.inference.gaussian import Gaussian, diagonal
 from hybrid_ssm.inference.markov.hmm import forward_backward
 from hybrid_ssm.settings import require
-from hybrid_ssm.tasks.robust_asr.enhancement import caution
+from hybrid_ssm.tasks.robust_asr.enhancement import fallback
 from hybrid_ssm.tasks.robust_asr.enhancement.environment import (
     Channel,
     NoisySpeech,
@@ -28,11 +28,12 @@ from hybrid_ssm.tasks.robust_asr.enhancement.speech_prior import SpeechPrior
 _ACOUSTIC_SCALE = 0.2
 _FOCUS = 0.02  # the weight below which a filter is not worth linearising again
 _MEMORY = 0.5  # the share of the channel's statistics that one segment hands to the next
-_NETWORK = 0.5, 0.88  # its share of the estimate: as a rule, and for a strange voice
-_GUIDANCE = 0.1, 0.4  # likewise, the weight of its estimate in a careful choice of components
+# For a familiar voice, and for an unfamiliar one:
+_NETWORK = 0.5, 0.88  # the weight of the network's estimate in the result
+_GUIDANCE = 0.1, 0.4  # and in a guided run's choice of components
 _LONG_TERM = 0.6  # the share of the long-term spectrum's departure that is put down to the channel
-_STIFFNESS, _ANCHOR = 0.001, 0.15  # the weights of careful EM's first guesses, for each frame
-_GROWTH = 3.0  # what it may multiply the noise's variance by
+_STIFFNESS, _ANCHOR = 0.001, 0.15  # guided EM's weights, per frame, on its first channel and noise
+_GROWTH = 3.0  # what guided EM may multiply the noise's variance by
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Cleaning:
         channel: estimate the channel and the recording level, and remove them.
         passes: iterations of EM for the noise and the channel.
         fall_back: blend in the network's estimate. Where it hears no pauses at the ends, or
-            speech that the filters erased, run them again with the noise held near its view.
+            speech that the filters erased, run them again with the noise held near its estimate.
     """
 
     method: Method = "steady"
@@ -58,7 +59,7 @@ class Cleaning:
     noise: Literal["pauses", "em"] = "em"
     channel: bool = True
     passes: int = 3
-    fall_back: bool = False
+    fall_back: bool = True
 
     def __post_init__(self) -> None:
         choices = {"method": get_args(Method), "weights": ("innovations", "chain")}
@@ -70,13 +71,13 @@ class Cleaning:
 class Estimate(NamedTuple):
     """The clean ``speech (T, n)``, the ``noise (n,)`` beside it, and the ``channel`` of both.
 
-    ``strange``, from 0 to 1, says how far it fell back because the model does not know the voice.
+    ``unfamiliar``, from 0 to 1, is how far the network's weight rose for an unfamiliar voice.
     """
 
     speech: Tensor
     noise: Tensor
     channel: Channel
-    strange: float = 0.0
+    unfamiliar: float = 0.0
 
     def toward(self, other: "Estimate", share: float) -> "Estimate":
         """A blend of two."""
@@ -84,7 +85,7 @@ class Estimate(NamedTuple):
             *(a.lerp(b, share) for a, b in zip(self.channel, other.channel, strict=True))
         )
         speech, noise = self.speech.lerp(other.speech, share), self.noise.lerp(other.noise, share)
-        return Estimate(speech, noise, channel, share * other.strange)
+        return Estimate(speech, noise, channel, share * other.unfamiliar)
 
 
 class Cleaner:
@@ -114,43 +115,44 @@ class Cleaner:
         estimate = self._filter(y, noisy, channel, noisy.log_densities(y))
         if self.network:
             added, variances = (x[0] for x in self.network(self._powers(y)[None]))
-            opinion = y - added
+            guide = y - added
             # The network takes some bursts of noise for speech, so only a gross loss counts here.
-            erased = self._erasure(y, estimate, opinion, caution.GROSS)
-            doubt = max(erased, caution.unpaused(self._powers(opinion)))
-            estimate = _with_opinion(estimate, opinion, _NETWORK[0])
-            if doubt:
-                estimate = estimate.toward(self._careful(y, opinion, variances), doubt)
+            erased = self._erased(y, estimate, guide, fallback.GROSS)
+            estimate = _with_network(estimate, guide, _NETWORK[0])
+            if weight := max(erased, fallback.lacks_pauses(self._powers(guide))):
+                estimate = estimate.toward(self._guided(y, guide, variances), weight)
         if self.how.channel:
             mean, precision = estimate.channel
             self.channel = Channel(mean, self.start.precision.lerp(precision, _MEMORY))
         return estimate
 
-    def _careful(self, y: Tensor, opinion: Tensor, variances: Tensor) -> Estimate:
-        """The estimate that starts from the network's ``opinion (T, n)`` of the speech."""
-        pauses = caution.noisiest_frames(self._powers(y), self._powers(opinion))
+    def _guided(self, y: Tensor, guide: Tensor, variances: Tensor) -> Estimate:
+        """A second run of the filters, held near the network's estimate ``guide (T, n)``."""
+        pauses = fallback.noisiest_frames(self._powers(y), self._powers(guide))
         mean, precision = self.channel
         if self.how.channel and self.channel is self.start:  # EM would not find a narrow band
-            usual = long_term_channel(self.observation, self.speech, self.prior.weights, opinion)
+            usual = long_term_channel(self.observation, self.speech, self.prior.weights, guide)
             mean = mean.lerp(usual, _LONG_TERM)
         start = Channel(mean, precision + len(y) * _STIFFNESS * self.start.precision)
         noisy, channel = self._adapt(y, first_noise(self.observation, y[pauses]), start, held=True)
-        strange = caution.misfit(noisy, self.prior.weights, self.observation, y)
+        unfamiliar = fallback.unfamiliar_voice(noisy, self.prior.weights, self.observation, y)
 
         spreads = variances[:, None] + diagonal(self.speech.cov)
-        gaps = (opinion - channel.mean)[:, None] - self.speech.mean
+        gaps = (guide - channel.mean)[:, None] - self.speech.mean
         agreement = -(gaps.square() / spreads + spreads.log()).sum(-1) / 2
-        evidence = noisy.log_densities(y) + float(np.interp(strange, (0, 1), _GUIDANCE)) * agreement
+        evidence = (
+            noisy.log_densities(y) + float(np.interp(unfamiliar, (0, 1), _GUIDANCE)) * agreement
+        )
         estimate = self._filter(y, noisy, channel, evidence)
-        strange = max(strange, self._erasure(y, estimate, opinion, caution.SLIGHT))
-        share = float(np.interp(strange, (0, 1), _NETWORK))
-        return _with_opinion(estimate._replace(strange=strange), opinion, share)
+        unfamiliar = max(unfamiliar, self._erased(y, estimate, guide, fallback.SLIGHT))
+        share = float(np.interp(unfamiliar, (0, 1), _NETWORK))
+        return _with_network(estimate._replace(unfamiliar=unfamiliar), guide, share)
 
-    def _erasure(
-        self, y: Tensor, estimate: Estimate, opinion: Tensor, losses: tuple[float, float]
+    def _erased(
+        self, y: Tensor, estimate: Estimate, guide: Tensor, ends: tuple[float, float]
     ) -> float:
-        kept = self._powers(estimate.speech + estimate.channel.mean)
-        return caution.erasure(self._powers(y), kept, self._powers(opinion), losses)
+        filters = self._powers(estimate.speech + estimate.channel.mean)
+        return fallback.erased_speech(self._powers(y), filters, self._powers(guide), ends)
 
     def _adapt(
         self, y: Tensor, guess: Gaussian, channel: Channel, held: bool = False
@@ -161,7 +163,7 @@ class Cleaner:
         noisy = NoisySpeech(self.observation, self.speech, guess, channel.mean)
         for _ in range(how.passes if any(priors) else 0):
             noise, channel = noisy.maximise(y, self._probs(noisy.log_densities(y)), *priors, anchor)
-            noise = caution.at_most(noise, _GROWTH * guess.cov) if held else noise
+            noise = fallback.at_most(noise, _GROWTH * guess.cov) if held else noise
             noisy = NoisySpeech(self.observation, self.speech, noise, channel.mean)
         return noisy, channel
 
@@ -189,6 +191,6 @@ class Cleaner:
         return torch.softmax(log_densities + self.prior.weights.log(), 1)
 
 
-def _with_opinion(estimate: Estimate, opinion: Tensor, share: float) -> Estimate:
-    """With a ``share`` of the network's ``opinion (T, n)``, in which the channel still is."""
-    return estimate._replace(speech=estimate.speech.lerp(opinion - estimate.channel.mean, share))
+def _with_network(estimate: Estimate, guide: Tensor, share: float) -> Estimate:
+    """With a ``share`` of the network's estimate ``guide (T, n)``, which includes the channel."""
+    return estimate._replace(speech=estimate.speech.lerp(guide - estimate.channel.mean, share))

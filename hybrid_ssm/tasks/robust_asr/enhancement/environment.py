@@ -43,7 +43,7 @@ def first_noise(observation: LogAddObservation, pauses: Tensor) -> Gaussian:
 
 
 def first_channel(observation: LogAddObservation, gain: float = 0.0) -> Channel:
-    """A flat channel that adds ``gain`` to every log power, and the doubt about it."""
+    """A flat channel that adds ``gain`` to every log power, with the precision of that guess."""
     C = observation.from_bands
     flat = C.sum(1)
     return Channel(

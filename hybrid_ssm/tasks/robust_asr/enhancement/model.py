@@ -1,7 +1,8 @@
 """The trained enhancer: a model of clean speech, and the estimate that it gives of noisy speech."""
 
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -27,33 +28,24 @@ if TYPE_CHECKING:
 
 _SEGMENT = 800  # frames that share one estimate of the noise
 _LOUD = 0.97  # the quantile of the log energy that stands for a recording's level
-_STRANGE = "the voice or its channel is unlike those trained on, so less of the noise is removed"
+_UNFAMILIAR = "the voice or its channel is unlike those trained on, so less of the noise is removed"
 
 
 class EnhancerModel(CepstralModel):
     """Estimates clean speech from noisy speech. The settings are those of `Enhancer`."""
 
     name = "enhancer"
-    respelled: ClassVar = {r"^model\.": "prior."}
 
-    def __init__(
-        self,
-        description: Aurora2Description,
-        components: int,
-        order: int,
-        prior_frames: float,
-        floor: float,
-        cleaning: Cleaning,
-        network_steps: int = 0,
-    ) -> None:
+    def __init__(self, description: Aurora2Description, settings: Mapping[str, Any]) -> None:
         super().__init__(description)
-        self.cleaning = cleaning
-        self.prior = SpeechPrior(components, SIZE, order, prior_frames, floor)
+        self.cleaning = Cleaning(**settings["cleaning"])
+        shape = settings["components"], SIZE, settings["order"]
+        self.prior = SpeechPrior(*shape, settings["prior_frames"], settings["floor"])
         # One bin's cross term has the variance 2 g (1 - g). A band averages several bins, of which
         # the window leaves about half independent.
         matrices = self.front_end.from_log_power(), 4 / self.front_end.bins()
         self.observation = LogAddObservation(*map(torch.from_numpy, matrices))
-        self.network = NoiseNetwork(self.observation) if network_steps else None
+        self.network = NoiseNetwork(self.observation) if settings["network_steps"] else None
 
     def enhance(self, speech: Speech) -> np.ndarray:
         """The clean features ``(T, 14)`` of a file, of ``(samples, sample_rate)`` or of features.
@@ -105,7 +97,7 @@ class EnhancerModel(CepstralModel):
         energy = features[heard, LOG_ENERGY]
         parts = self.prior, self.observation, self.network
         cleaner = Cleaner(*parts, self.cleaning, self._gain(energy, means))
-        runs, strange = segments(energy, _SEGMENT), 0.0
+        runs, unfamiliar = segments(energy, _SEGMENT), 0.0
         for run in tqdm(
             runs, leave=False, unit="segment", disable=None if len(runs) > 20 else True
         ):
@@ -116,9 +108,9 @@ class EnhancerModel(CepstralModel):
             speech[frames], log_snr[frames] = (
                 x.numpy(force=True) for x in (estimate.speech, ratios)
             )
-            strange += estimate.strange * len(frames) / len(heard)
-        if source and strange > 0.5:
-            warn_of(source, _STRANGE)
+            unfamiliar += estimate.unfamiliar * len(frames) / len(heard)
+        if source and unfamiliar > 0.5:
+            warn_of(source, _UNFAMILIAR)
         return speech, log_snr
 
     def _gain(self, energy: np.ndarray, means: Tensor) -> float:

@@ -1,4 +1,4 @@
-"""A second opinion: a small network that says how much of each frame is noise.
+"""A small network that estimates how much of each frame is noise.
 
 It hears only how each band rises above its own quiet and falls below its own loud moments. So it
 knows less of speech than the mixture does, but what it knows holds for any voice and channel.
@@ -60,9 +60,9 @@ class NoiseNetwork(nn.Module):
             noisy, clean = (x.to(self.units) for x in mixtures.draw(_BATCH))
             means, variances = learner(noisy)
             errors = (noisy - clean) @ self.from_bands.T - means
-            surprise = errors.square() / variances + variances.log()
+            losses = errors.square() / variances + variances.log()
             optimizer.zero_grad()
-            (surprise * variances.detach().sqrt() / self.units).mean().backward()
+            (losses * variances.detach().sqrt() / self.units).mean().backward()
             nn.utils.clip_grad_norm_(learner.parameters(), 1, foreach=True)
             optimizer.schedule(_RATE, step)
             optimizer.step()

@@ -21,8 +21,6 @@ from hybrid_ssm.training.system import Batch
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_BEST = Cleaning()
-
 
 class Enhancer(CepstralSystem, EMSystem):
     """Learns clean speech, and estimates it from noisy speech.
@@ -39,6 +37,7 @@ class Enhancer(CepstralSystem, EMSystem):
     name = "enhancer"
     model_type = EnhancerModel
     sample_frames = 30_000
+    max_epochs = 8
 
     enhance = FromModel()
     enhance_audio = FromModel()
@@ -50,15 +49,15 @@ class Enhancer(CepstralSystem, EMSystem):
         order: int = 1,
         prior_frames: float = 20.0,
         floor: float = 1e-4,
-        cleaning: Cleaning = _BEST,
-        network_steps: int = 0,
+        cleaning: Cleaning = Cleaning(),
+        network_steps: int = 800,
     ) -> None:
         super().__init__()
         require(1 <= components <= 4096, "components", "1 to 4096", components)
         require(0 <= order <= 8, "order", "0 to 8", order)
         require(prior_frames >= 0, "prior_frames", "0 or more", prior_frames)
         require(floor > 0, "floor", "a share above 0", floor)
-        least = int(plain(cleaning).get("fall_back", False))
+        least = int(plain(cleaning).get("fall_back", Cleaning.fall_back))
         expected = "1 or more, or cleaning.fall_back false" if least else "0 or more"
         require(network_steps >= least, "network_steps", expected, network_steps)
         self.network_steps = network_steps
@@ -103,6 +102,10 @@ class Enhancer(CepstralSystem, EMSystem):
             gaps = ((x - clean)[heard] for x in (noisy, self.enhance(noisy)))
             squares = (np.square(self.front_end.decibels(gap)).mean(1).sum() for gap in gaps)
             self.metric.update(*condition_of(batch, index), heard.sum(), *squares)
+
+    def predict_step(self, batch: Batch, batch_idx: int = 0, dataloader_idx: int = 0) -> list[Any]:
+        """Each utterance's enhanced features ``(T, 14)``."""
+        return [self.enhance(noisy) for noisy in utterances(batch)]
 
     def figures(self, batch: Batch) -> dict[str, "Figure"]:
         noisy = next(utterances(batch))

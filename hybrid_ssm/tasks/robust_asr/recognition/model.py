@@ -1,7 +1,8 @@
 """The trained recogniser of connected digits."""
 
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import torch
@@ -25,20 +26,13 @@ class RecognizerModel(CepstralModel):
     """Whole-word HMMs in a free loop. The settings are those of `DigitRecognizer`."""
 
     name = "digit_recognizer"
-    respelled: ClassVar = {r"^model\.": "hmms."}
 
-    def __init__(
-        self,
-        description: Aurora2Description,
-        states: int,
-        gaussians: int,
-        silence_gaussians: int,
-        penalty: float,
-    ) -> None:
+    def __init__(self, description: Aurora2Description, settings: Mapping[str, Any]) -> None:
         super().__init__(description)
-        self.words, self.penalty = description["words"], penalty
+        self.words, self.penalty = description["words"], settings["penalty"]
         self.scale = Standardiser(_SIZE)
-        self.hmms = WordModels(len(self.words), states, max(gaussians, silence_gaussians), _SIZE)
+        gaussians = max(settings["gaussians"], settings["silence_gaussians"])
+        self.hmms = WordModels(len(self.words), settings["states"], gaussians, _SIZE)
 
     @torch.no_grad()
     def recognize(self, speech: Speech, enhancer: Any = None) -> list[str]:

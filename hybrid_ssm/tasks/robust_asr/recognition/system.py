@@ -33,6 +33,7 @@ class DigitRecognizer(CepstralSystem, EMSystem):
 
     name = "digit_recognizer"
     model_type = RecognizerModel
+    max_epochs = 16
 
     words = FromModel()
     recognize = FromModel()
@@ -102,6 +103,10 @@ class DigitRecognizer(CepstralSystem, EMSystem):
         for index, features in enumerate(utterances(batch)):
             truth, guess = batch["words"][index], self.recognize(features, self._enhancer)
             self.metric.update(*condition_of(batch, index), len(truth), word_errors(truth, guess))
+
+    def predict_step(self, batch: Batch, batch_idx: int = 0, dataloader_idx: int = 0) -> list[Any]:
+        """Each utterance's words."""
+        return [self.recognize(features, self._enhancer) for features in utterances(batch)]
 
     @cached_property
     def _enhancer(self) -> Any:

@@ -58,9 +58,10 @@ def distance(features, samples=CLEAN):
     "cleaning",
     [
         Cleaning(),
-        Cleaning("iterated"),
-        Cleaning("unscented", smooth=False),
-        Cleaning("kalman", False, "innovations", "pauses", False),
+        Cleaning(fall_back=False),
+        Cleaning("iterated", fall_back=False),
+        Cleaning("unscented", smooth=False, fall_back=False),
+        Cleaning("kalman", False, "innovations", "pauses", False, fall_back=False),
     ],
 )
 def test_removes_most_of_the_noise(enhancer, cleaning):
@@ -82,9 +83,9 @@ def test_unbroken_sound_of_a_new_kind_is_kept_and_named(enhancer, tmp_path):
         return STANDARD.decibels(enhancer.enhance(tmp_path / "buzz.wav") - heard).std(0).mean()
 
     with pytest.warns(UserWarning, match="buzz.wav: the voice or its channel is unlike"):
-        careful = change()
+        guarded = change()
     enhancer.cleaning = replace(enhancer.cleaning, fall_back=False)
-    assert careful < change() * 0.7
+    assert guarded < change() * 0.7
 
 
 def test_falling_back_needs_a_network(digits, command, tmp_path):
@@ -94,7 +95,7 @@ def test_falling_back_needs_a_network(digits, command, tmp_path):
     plain = hs.load(
         train("enhancement", digits, tmp_path / "b", none, "--model.cleaning.fall_back=false")
     )
-    plain.cleaning = Cleaning(fall_back=True)
+    plain.cleaning = Cleaning()
     with pytest.raises(hs.InputError, match="fall_back needs"):
         plain.enhance((NOISY, 8000))
 
@@ -114,7 +115,7 @@ def test_the_channel_is_learned_from_segment_to_segment(enhancer, monkeypatch):
         return [abs(part.mean()) for part in parts]
 
     assert left()[-1] < 1
-    enhancer.cleaning = Cleaning()  # online EM alone
+    enhancer.cleaning = Cleaning(fall_back=False)  # online EM alone
     first, *_, last = left()
     assert last < min(first, 1)
 
