@@ -24,6 +24,7 @@ from hybrid_ssm.data.hdm.datamodule import HDMDataModule
 from hybrid_ssm.evaluation.tables import markdown
 from hybrid_ssm.features.mfcc import MFCC
 from hybrid_ssm.inference.markov.graphs import ModeGraph
+from hybrid_ssm.settings import construct
 from hybrid_ssm.tasks.hdm.system import HDM
 
 STATES, RIVALS = 3, 9
@@ -86,9 +87,9 @@ def alternatives(said: np.ndarray, spoken: np.ndarray, changes: int, random) -> 
 
 def utterances(system: HDM, **instead: Any) -> dict[str, Sequence[Item]]:
     """The split that trained ``system``, with its own features or with those of other settings."""
-    settings = system.data["settings"] | {"root": system.data["root"]}
-    data = HDMDataModule(**settings | {"front_end": MFCC(**settings["front_end"])} | instead)
-    if (record := system.data.get("splits")) and not data.follow(record):
+    data = construct(HDMDataModule, system.data["settings"] | instead)
+    data.resume(system.data | {"settings": {}})  # whatever the other settings are
+    if not data.followed:
         raise hs.InputError(f"{data.root}: no longer the corpus that the model learned from")
     return data.splits
 

@@ -62,7 +62,8 @@ def main(arguments: list[str]) -> None:
 
         checkpoint, stored = read_checkpoint(options.init), True
         with naming(options.init):
-            config = for_new_data(stored_config(checkpoint, options.system, options.datamodule))
+            config = stored_config(checkpoint, options.system, options.datamodule)
+        config["data"] = for_new_data(config.get("data", {}))
     if not config and bool(options.system) != bool(options.datamodule):
         raise InputError("without --config, give both --system and --datamodule")
     config = config or ({} if options.system else read_config(DEFAULT_CONFIG))

@@ -41,16 +41,18 @@ def select(batch: Batch, rows: list[int]) -> Batch:
 
 
 class Batches(Dataset):
-    """Utterances, indexed by the list of those that make one batch."""
+    """Batches of ``size`` utterances, indexed by their number or by a list of their utterances."""
 
-    def __init__(self, items: Sequence[Item]) -> None:
-        self.items = items
+    def __init__(self, items: Sequence[Item], size: int) -> None:
+        self.items, self.size = items, size
 
     def __len__(self) -> int:
-        return len(self.items)
+        return math.ceil(len(self.items) / self.size)
 
-    def __getitem__(self, indices: list[int]) -> Batch:
-        return collate([self.items[index] for index in indices])
+    def __getitem__(self, batch: int | Sequence[int]) -> Batch:
+        if isinstance(batch, int):  # as under the trainer's overfit_batches
+            batch = range(len(self.items))[batch * self.size :][: self.size]
+        return collate([self.items[index] for index in batch])
 
 
 class Shard(DistributedSampler):
@@ -60,9 +62,9 @@ class Shard(DistributedSampler):
     utterances, keep the processes in step.
     """
 
-    def __init__(self, batches: Batches, size: int, rank: int, world: int, shuffle: bool) -> None:
+    def __init__(self, batches: Batches, rank: int, world: int, shuffle: bool) -> None:
         super().__init__(batches, world, rank, shuffle)
-        self.count, self.size = len(batches), size
+        self.count, self.size = len(batches.items), batches.size
 
     def __len__(self) -> int:
         return math.ceil(self.count / self.size)

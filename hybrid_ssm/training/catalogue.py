@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from hybrid_ssm.errors import InputError
-from hybrid_ssm.settings import plain, suggestion
+from hybrid_ssm.settings import suggestion
 
 ENTRY_POINT = "hybrid_ssm.systems"
 
@@ -105,15 +105,6 @@ def name_of(cls: type) -> str:
     path = class_path(cls)
     names = {f"hybrid_ssm.{p}": name for kind in SHIPPED.values() for name, p in kind.items()}
     return names.get(path, path)
-
-
-def identity_of(datamodule: Any) -> dict[str, Any]:
-    """What a checkpoint keeps of the data that it learned from."""
-    if datamodule is None:
-        return {}
-    if hasattr(datamodule, "identity"):
-        return datamodule.identity() | {"name": name_of(type(datamodule))}
-    return {"name": name_of(type(datamodule)), "settings": plain(datamodule.hparams)}
 
 
 def _import(path: str) -> Any:

@@ -1,19 +1,29 @@
-"""Reading checkpoints, which runs no code of theirs and imports nothing that they name."""
+"""Checkpoints. Reading one runs no code of its own, and imports nothing that it names.
+
+They get passed around, so they hold no path of their corpus and no name of a recording. The run's
+folder keeps these in `SPLIT`, from which reading fills them in.
+"""
 
 import inspect
+import json
 import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import torch
 
 from hybrid_ssm.errors import InputError, naming
+from hybrid_ssm.files import write_text
+from hybrid_ssm.seeds import seed_of
 from hybrid_ssm.settings import construct
-from hybrid_ssm.training.catalogue import find_class, installed_system, shipped
-from hybrid_ssm.training.migrate import upgrade_checkpoint
+from hybrid_ssm.training.catalogue import class_path, find_class, installed_system, shipped
+from hybrid_ssm.training.migrate import FORMAT, upgrade_checkpoint
 
+SPLIT = "split.json"
+
+_PRIVATE = ("root", "test", "val", "exclude")  # the settings of the data that may hold names
 _LEFT_OUT = "<not stored>"  # in place of a setting that is not a plain value
 
 
@@ -28,7 +38,42 @@ def read_checkpoint(path: Path | str) -> dict[str, Any]:
             raise InputError("not a hybrid_ssm checkpoint, or a damaged one") from None
         with _undamaged():
             upgrade_checkpoint(checkpoint)
+    for folder in Path(path).resolve().parents[:2]:
+        with suppress(OSError, ValueError, LookupError, TypeError, AttributeError):
+            kept, data = json.loads((folder / SPLIT).read_bytes()), checkpoint["hybrid_ssm"]["data"]
+            if _anonymous(kept)["splits"] == data["splits"]:  # or it is another run's
+                data |= {"splits": kept["splits"], "settings": data["settings"] | kept["settings"]}
     return checkpoint
+
+
+def complete_checkpoint(
+    checkpoint: dict[str, Any], cls: type, settings: Any, data: dict[str, Any], **entries: Any
+) -> None:
+    """Add to Lightning's checkpoint what `load` and the commands need."""
+    checkpoint.pop("datamodule_hyper_parameters", None)
+    checkpoint["hyper_parameters"] = _storable(settings)
+    checkpoint["hybrid_ssm"] = entries | {
+        "format": FORMAT,
+        "system": vars(cls).get("name", cls.__name__),
+        "class": class_path(cls),
+        "data": _storable(_anonymous(data) if "splits" in data else data),
+    }
+
+
+def write_split(folder: Path, data: dict[str, Any]) -> None:
+    """Keep in a run's folder what its checkpoints leave out of the identity of the data."""
+    if "splits" in data:
+        settings = {key: value for key, value in data["settings"].items() if key in _PRIVATE}
+        write_text(folder / SPLIT, json.dumps({"settings": settings, "splits": data["splits"]}))
+
+
+def _anonymous(data: dict[str, Any]) -> dict[str, Any]:
+    splits = {
+        side: [[seed_of(name) if isinstance(name, str) else name, of] for name, of in utterances]
+        for side, utterances in data["splits"].items()
+    }
+    settings = {key: value for key, value in data["settings"].items() if key not in _PRIVATE}
+    return data | {"settings": settings, "splits": splits}
 
 
 def load(path: Path | str, system: Any = None) -> Any:
@@ -72,7 +117,7 @@ def describe(path: Path | str) -> Iterator[str]:
         saved = checkpoint["hybrid_ssm"]
         yield f"checkpoint of a {saved['system']} model"
         yield ", ".join(f"{key} {value}" for key, value in checkpoint["hyper_parameters"].items())
-        if source := saved["data"].get("root") or saved["data"].get("name"):
+        if source := saved["data"].get("settings", {}).get("root") or saved["data"].get("name"):
             yield f"trained on {source}"
         if splits := saved["data"].get("splits"):
             yield ", ".join(f"{name}: {len(each)}" for name, each in splits.items()) + " utterances"
@@ -121,12 +166,12 @@ def restore(system: Any, checkpoint: dict[str, Any]) -> None:
         raise InputError(f"its parameters do not fit the model: {cause}") from None
 
 
-def storable(value: Any) -> Any:
+def _storable(value: Any) -> Any:
     """Plain settings, less the objects that `read_checkpoint` would refuse to unpickle."""
     if isinstance(value, dict):
-        return {key: storable(item) for key, item in value.items()}
+        return {key: _storable(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [storable(item) for item in value]
+        return [_storable(item) for item in value]
     kinds = bool, int, float, str, bytes, type(None), torch.Tensor, torch.dtype
     return value if type(value) in kinds else _LEFT_OUT
 

@@ -93,7 +93,9 @@ def stored_config(
     cls, saved = system_class(checkpoint, system), checkpoint["hybrid_ssm"]
     config = checkpoint.get("config")
     if not isinstance(config, dict):  # a plain Trainer wrote it
-        config = {"model": checkpoint["hyper_parameters"], "data": saved["data"].get("settings")}
+        config = {"model": checkpoint["hyper_parameters"]}
+    if "splits" in saved["data"] or "data" not in config:
+        config = config | {"data": saved["data"].get("settings")}
     name = str(saved["data"].get("name", "MODULE.CLASS"))
     beside = system is not None and name.rpartition(".")[0] == cls.__module__
     if not (datamodule or beside or name in SHIPPED["datamodule"]):
@@ -105,10 +107,9 @@ def stored_config(
     return {key: value for key, value in config.items() if value is not None} | names
 
 
-def for_new_data(config: dict[str, Any]) -> dict[str, Any]:
-    """A run's config, less the settings that belong to its own corpus."""
-    data = {k: v for k, v in config.get("data", {}).items() if k not in _OF_ONE_CORPUS}
-    return config | {"data": data}
+def for_new_data(settings: dict[str, Any]) -> dict[str, Any]:
+    """A run's settings of the data, less those that belong to its own corpus."""
+    return {name: value for name, value in settings.items() if name not in _OF_ONE_CORPUS}
 
 
 def read_config(name: str) -> dict[str, Any]:

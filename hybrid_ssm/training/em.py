@@ -7,7 +7,7 @@ from torch import Tensor
 
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.learning.em import Statistics, warn_of_fall
-from hybrid_ssm.training.hooks.closed_form import ClosedForm
+from hybrid_ssm.training.closed_form import ClosedForm
 from hybrid_ssm.training.system import Batch, System
 
 
@@ -44,6 +44,12 @@ class EMSystem(System):
     def assess(self, batch: Batch) -> Mapping[str, Tensor | float] | None:
         statistics = self._expect_checked(batch)
         return {name: statistics[name] for name in ("log_likelihood", "frames")}
+
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        # The parameters change only as an epoch ends, so no validation comes sooner.
+        self.trainer.val_check_interval, self.trainer._val_check_time_interval = 1.0, None
+        self.trainer.check_val_every_n_epoch = self.trainer.check_val_every_n_epoch or 1
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self._closed_form.optimizer()

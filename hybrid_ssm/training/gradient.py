@@ -7,7 +7,7 @@ from torch import Tensor
 
 from hybrid_ssm.errors import InputError, NumericalError
 from hybrid_ssm.settings import require
-from hybrid_ssm.training.hooks.loaders import is_empty
+from hybrid_ssm.training.loaders import is_empty
 from hybrid_ssm.training.system import Batch, System
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import yaml
 
 from hybrid_ssm.errors import InputError
+from hybrid_ssm.seeds import seed_of
 
 FORMAT = 3
 
@@ -101,6 +102,9 @@ def upgrade_checkpoint(checkpoint: dict[str, Any]) -> None:
     if "settings" in (data := saved["data"]):
         base = _shipped_base("data", data.get("name"), data["settings"])
         data["settings"] = _spelled_out("data", base, data["settings"], version)
+    if "fingerprint" in data:
+        _upgrade_split(data)
+    saved["description"].pop("label_fault", None)
 
     # A run of format 2 that went on from format 1 may still hold best parameters of that format.
     checkpoint["state_dict"] = _renamed(checkpoint["state_dict"], system)
@@ -126,6 +130,17 @@ def upgrade_config(config: dict[str, Any]) -> dict[str, Any]:
         limited = trainer.get("max_time") or trainer.get("max_steps", -1) != -1
         config["trainer"] = trainer | {"max_epochs": -1 if limited else 1000}  # Lightning's
     return config
+
+
+def _upgrade_split(data: dict[str, Any]) -> None:
+    """The path and the names stay for this reading, and the next checkpoint leaves them out."""
+    settings, root = data["settings"], data.pop("root")
+    settings |= {"root": root} if root else {}
+    if settings.get("folds") and settings.get("val") is not None:
+        settings["folds"] = 0
+    data["selection"] = seed_of(repr([settings.get("test"), settings.get("val")]))
+    if "splits" not in data:  # format 1 has only the rules, and the fingerprint of the stems
+        data |= {"splits": {}, "earlier": {"complete": not root}}
 
 
 def _readable(version: object) -> int:

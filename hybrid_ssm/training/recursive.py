@@ -6,7 +6,7 @@ import torch
 
 from hybrid_ssm.errors import InputError, NumericalError
 from hybrid_ssm.learning.em import Statistics
-from hybrid_ssm.training.hooks.closed_form import ClosedForm
+from hybrid_ssm.training.closed_form import ClosedForm
 from hybrid_ssm.training.system import Batch, System
 
 

@@ -7,7 +7,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import yaml
 from jsonargparse import set_parsing_settings
@@ -18,10 +18,10 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.settings import require, suggestion
 from hybrid_ssm.training.catalogue import find_class, search_working_directory
-from hybrid_ssm.training.jobs.results import SplitWarning
+from hybrid_ssm.training.datamodules import Divided
 from hybrid_ssm.training.jobs.trainer import make_trainer
 from hybrid_ssm.training.migrate import FORMAT
-from hybrid_ssm.training.system import System
+from hybrid_ssm.training.system import SplitWarning, System
 
 _TRAINER = {"accelerator": "cpu", "devices": 1, "num_sanity_val_steps": 0, "log_every_n_steps": 1}
 _USUAL_IMPORTS = dict(parsing_settings["import_path_verdicts"])
@@ -115,6 +115,11 @@ class Run(LightningCLI):
         parser.set_defaults({f"trainer.{key}": value for key, value in _TRAINER.items()})
         if isinstance(self.model_class, type) and issubclass(self.model_class, System):
             parser.set_defaults({"trainer.max_epochs": self.model_class.max_epochs})
+            data = self.model_class.data_defaults.get(
+                getattr(self.datamodule_class, "name", ""), {}
+            )
+            keys = cast(_Parser, parser).keys
+            parser.set_defaults({k: v for k, v in _dotted("data", data) if k in keys})
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         for key in _unknown_keys(self.given, self.parser.keys):
@@ -142,7 +147,7 @@ class Run(LightningCLI):
         """Every setting, such that they repeat this run from any working directory."""
         config = yaml.safe_load(self.parser.dump(self.config, skip_unset=False))
         root = config.get("data", {}).get("root")
-        if root and hasattr(self.datamodule, "identity"):
+        if root and isinstance(self.datamodule, Divided):
             config["data"]["root"] = str(Path(root).resolve())
         # What is left at Lightning's default stays out, so that another version can read the rest.
         usual = inspect.signature(Trainer).parameters
@@ -151,6 +156,13 @@ class Run(LightningCLI):
         }
         init = {"init": str(self.init)} if self.init else {}
         return {"format": FORMAT} | self.names | config | init
+
+
+def _dotted(key: str, value: Any) -> Iterator[tuple[str, Any]]:
+    if not isinstance(value, dict):
+        yield key, value
+    for name in value if isinstance(value, dict) else ():
+        yield from _dotted(f"{key}.{name}", value[name])
 
 
 def _unknown_keys(section: dict[Any, Any], known: list[str], prefix: str = "") -> Iterator[str]:

@@ -145,10 +145,13 @@ def test_an_earlier_run_is_never_harmed(run, corpus, command):
     assert contents() == before
 
 
-def test_a_lone_checkpoint_resumes_from_anywhere(run, command, tmp_path, monkeypatch):
+def test_a_lone_checkpoint_resumes_from_anywhere(run, corpus, command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copy(run / LAST, "model.ckpt")
-    result = command("train", "--resume=model.ckpt", "--trainer.max_epochs=2")
+    assert "--data.root" in command("train", "--resume=model.ckpt", fails=True).err
+    result = command(
+        "train", "--resume=model.ckpt", "--data.root", corpus, "--trainer.max_epochs=2"
+    )
     assert "train: 16, val: 2, test: 2" in result.out
     assert "epoch 2:" in result.out and "epoch 1:" not in result.out
     assert Path("lightning_logs/jmls/version_0", LAST).exists()

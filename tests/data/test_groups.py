@@ -1,7 +1,7 @@
 import pytest
 
+from hybrid_ssm.data.dividing import divide
 from hybrid_ssm.data.groups import groups_of
-from hybrid_ssm.data.splits import divide
 
 WORDS = ["hid", "had", "hood", "heed", "hod", "head", "hayed", "hoed", "heard", "hud"]
 

@@ -10,8 +10,8 @@ from torch.utils.data import BatchSampler, DataLoader, DistributedSampler
 
 import hybrid_ssm as hs
 from hybrid_ssm.files import locked
-from hybrid_ssm.training.hooks.devices import require_suitable
-from hybrid_ssm.training.hooks.loaders import is_empty, without_repeats
+from hybrid_ssm.training.devices import require_suitable
+from hybrid_ssm.training.loaders import is_empty, without_repeats
 from hybrid_ssm.training.run import Run
 
 

@@ -72,8 +72,9 @@ def evaluate(command):
 def released(logged):
     """The same checkpoint, as the first release would have written it."""
     checkpoint = torch.load(LAST)
-    data = checkpoint["hybrid_ssm"]["data"]
-    del data["splits"], data["earlier"], data["settings"]["group"]
+    checkpoint["hybrid_ssm"]["format"], data = 1, checkpoint["hybrid_ssm"]["data"]
+    del data["splits"], data["earlier"], data["selection"], data["settings"]["group"]
+    data["root"] = str(Path("corpus").resolve())
     torch.save(checkpoint, "released.ckpt")
     return "released.ckpt"
 

@@ -48,13 +48,11 @@ class AudioDataModule(DataModule):
         exclude: Selection = None,
         group: str = "text",
     ) -> None:
-        super().__init__(batch_size, num_workers)
+        super().__init__(batch_size, num_workers, test, val, held_out, group)
         if root is None:
             raise InputError("data.root: give a folder of audio files, as --data.root DIR")
-        require(0 <= held_out < 0.5, "held_out", "a share below 0.5", held_out)
         require(4000 <= rate <= 48000, "rate", "4,000 to 48,000 Hz", rate)
         self.root, self.rate = Path(root), rate
-        self.test, self.val, self.held_out, self.group = test, val, held_out, group
         self.audio_channel, self.exclude = check_audio_channel(audio_channel), exclude
 
     def describe(self) -> AudioDescription:

@@ -13,15 +13,15 @@ from hybrid_ssm.data.aurora2.layout import WORDS, Utterance, find_utterances, tr
 from hybrid_ssm.data.base import DataModule
 from hybrid_ssm.data.batches import Item
 from hybrid_ssm.data.cache import cached, prepare_all
-from hybrid_ssm.data.folders import AUDIO, find_files
-from hybrid_ssm.data.splits import Selection, divide
+from hybrid_ssm.data.dividing import divide
+from hybrid_ssm.data.folders import AUDIO, Selection, find_files
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.features import mixing
 from hybrid_ssm.features.etsi import ETSI, SIZE, STANDARD, audible
 from hybrid_ssm.formats.audio.channels import AudioChannel, check_audio_channel
 from hybrid_ssm.formats.audio.raw import RAW, ByteOrder, read_any_audio
 from hybrid_ssm.seeds import seed_of
-from hybrid_ssm.settings import plain, require
+from hybrid_ssm.settings import plain
 
 
 class Aurora2DataModule(DataModule):
@@ -68,15 +68,12 @@ class Aurora2DataModule(DataModule):
         audio_channel: AudioChannel = None,
         group: str = "utterance",
     ) -> None:
-        super().__init__(batch_size, num_workers)
+        super().__init__(batch_size, num_workers, test, val, held_out, group)
         if root is None:
             raise InputError("data.root: give a folder in Aurora2's layout, as --data.root DIR")
-        require(0 <= held_out < 0.5, "held_out", "a share below 0.5", held_out)
         self.root, self.training, self.noise, self.snrs = Path(root), training, noise, snrs
-        self.test, self.val, self.held_out = test, val, held_out
         self.front_end, self.byte_order = front_end, byte_order
-        check_audio_channel(audio_channel)
-        self.audio_channel, self.group = audio_channel, group
+        self.audio_channel = check_audio_channel(audio_channel)
 
     def describe(self) -> Aurora2Description:
         heard = {word for item in self.splits["train"] for word in item["words"]}
@@ -139,8 +136,8 @@ class Aurora2DataModule(DataModule):
         chosen = divide(stems, [], self.val, self.held_out, group=self.group)["val"]
         held = {stems[index] for index in chosen}
         if self.followed:
-            names = {name for name, _ in self.followed["val"]}
-            held = {u.string for u in rest if u.name in names}
+            keys = {entry.key for entry in self.earlier.on("val")}
+            held = {u.string for u in rest if seed_of(u.name) in keys}
         val = [u for u in rest if u.string in held]
         return [u for u in rest if u.string not in held], val
 

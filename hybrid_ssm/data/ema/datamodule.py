@@ -13,8 +13,8 @@ from lightning.pytorch.utilities import rank_zero_only
 from hybrid_ssm.data.base import DataModule
 from hybrid_ssm.data.batches import Batch, Item
 from hybrid_ssm.data.cache import Stored, cached, prepare_all
+from hybrid_ssm.data.dividing import deal, widen_validation
 from hybrid_ssm.data.ema.corpus import Corpus
-from hybrid_ssm.data.ema.cross_fit import deal, widen_validation
 from hybrid_ssm.data.ema.degraded import DegradedSpeech, read_noises
 from hybrid_ssm.data.ema.description import EMADescription
 from hybrid_ssm.data.ema.download import MOCHA_URL, download_mocha
@@ -24,8 +24,6 @@ from hybrid_ssm.data.ema.shifts import SHIFT_LIMIT, describe_shifts, find_shifts
 from hybrid_ssm.data.ema.trajectories import resample
 from hybrid_ssm.data.folders import Recording, Selection
 from hybrid_ssm.data.groups import groups_of
-from hybrid_ssm.data.record import entries
-from hybrid_ssm.data.rejoining import settled
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.features.degradation import Degradation
 from hybrid_ssm.features.mfcc import MFCC
@@ -43,6 +41,9 @@ class MochaDataModule(DataModule):
     mm with NaN where a coil is lost, ``shortfall`` (the seconds by which the audio outlasts them),
     ``segments``, ``labels`` and ``label_fault`` (its phones, their file and why that could not be
     read; each may be None), and with a self-supervised model ``embedding (T, layers, E)``.
+
+    A system may have other defaults than these, as the hybrid has for ``front_end``,
+    ``batch_size``, ``folds`` and ``degradation``. They hold for each that is not given here.
 
     Args:
         root: the folder, nested or flat.
@@ -69,7 +70,7 @@ class MochaDataModule(DataModule):
             the name.
         folds: cross-fit an ensemble: validate on this many shares of the texts, each of which one
             member leaves out and the others learn from. 0, or patterns in ``val``, turn it off.
-        degradation: how training degrades the audio; by default it does not.
+        degradation: how training degrades the audio.
     """
 
     name = "mocha"
@@ -100,10 +101,9 @@ class MochaDataModule(DataModule):
         folds: int = 0,
         degradation: Degradation = Degradation(),
     ) -> None:
-        super().__init__(batch_size, num_workers)
+        super().__init__(batch_size, num_workers, test, val, held_out, group)
         if root is None:
             raise InputError("data.root: give a folder of audio and .ema files, as --data.root DIR")
-        require(0 <= held_out < 0.5, "held_out", "a share below 0.5", held_out)
         require(cutoff > 0, "cutoff", "a frequency above 0", cutoff)
         require(shift_limit >= 0, "shift_limit", "0 or more mm", shift_limit)
         if ssl.model:
@@ -112,11 +112,10 @@ class MochaDataModule(DataModule):
         require(folds >= 0, "folds", "0 or more", folds)
         self.folds, self.degradation = folds if val is None else 0, degradation
         self.root = Path(root, download or "")
-        self.test, self.val, self.held_out, self.group = test, val, held_out, group
         self.chosen_channels, self.front_end, self.cutoff = channels, front_end, cutoff
         self.drift_span, self.max_mismatch = drift_span, max_mismatch
         self.ema, self.ssl, self.shift_limit = ema, ssl.anchored(), shift_limit
-        self.settings["ssl"] = plain(self.ssl)
+        self.settings |= {"ssl": plain(self.ssl), "folds": self.folds}
         self.download, self.download_url = download, download_url
         self.audio_channel = check_audio_channel(audio_channel)
         self.exclude, self.label_tier = exclude, label_tier
@@ -127,13 +126,11 @@ class MochaDataModule(DataModule):
 
     def describe(self) -> EMADescription:
         phones = {segment.phone for item in self.utterances for segment in item["segments"] or []}
-        faults = (item["label_fault"] for item in self.utterances)
         return {
             "channels": self.channels,
             "front_end": plain(self.front_end),
             "ssl": self._ssl,
             "phones": sorted(phones),
-            "label_fault": None if phones else next(filter(None, faults), None),
             "audio_channel": self.audio_channel,
             "label_tier": self.label_tier,
             "bandwidth": self._bandwidth,
@@ -176,9 +173,9 @@ class MochaDataModule(DataModule):
         items = self.utterances
         names = [item["name"] for item in items]
         splits = self.divide(items)
-        if self.folds and not self.followed:
-            groups, sides = groups_of(names, self.group), settled(self.sides, entries(items))
-            heard = [index for index, side in sides.items() if side == "train"]
+        if self.folds and splits["val"] and not self.followed:
+            heard = [index for index, side in self.known_sides(items).items() if side == "train"]
+            groups = groups_of(names, self.group)
             splits = widen_validation(splits, groups, self.folds, self.held_out, heard)
         if not self.trained_on:
             _ = self._noises  # a bad folder is refused before training starts
@@ -205,11 +202,12 @@ class MochaDataModule(DataModule):
             return {}
         names = [item["name"] for item in self.utterances]
         groups = dict(zip(names, groups_of(names, self.group), strict=True))
-        return deal({item["name"]: groups[item["name"]] for item in self.splits["val"]}, self.folds)
+        held = [item["name"] for item in self.splits["val"]]
+        return dict(zip(held, deal([groups[name] for name in held], self.folds), strict=True))
 
-    def served(self, split: str) -> Sequence[Item]:
-        both = split == "train" and self.folds
-        return [*self.splits["train"], *self.splits["val"]] if both else self.splits[split]
+    def served(self, side: str) -> Sequence[Item]:
+        both = side == "train" and self.folds
+        return [*self.splits["train"], *self.splits["val"]] if both else self.splits[side]
 
     def degrade(self, batch: Batch, seed: Sequence[int]) -> None:
         """Replace the features of some utterances in a batch by those of degraded audio."""

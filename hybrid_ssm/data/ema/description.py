@@ -12,7 +12,6 @@ class EMADescription(TypedDict):
     front_end: dict[str, Any]  # the settings of `MFCC`
     ssl: dict[str, Any] | None  # those of `SelfSupervised`, with the size and mark of its weights
     phones: list[str]
-    label_fault: NotRequired[str | None]  # why there are no phones, in spite of label files
     audio_channel: NotRequired[AudioChannel]
     label_tier: NotRequired[str | None]
     bandwidth: NotRequired[float]  # Hz, up to which the audio really goes

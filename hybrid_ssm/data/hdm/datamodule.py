@@ -77,15 +77,13 @@ class HDMDataModule(DataModule):
         resonances: bool = False,
         formant_scale: float | None = None,
     ) -> None:
-        super().__init__(batch_size, num_workers)
-        require(0 <= held_out < 0.5, "held_out", "a share below 0.5", held_out)
+        super().__init__(batch_size, num_workers, test, val, held_out, group)
         require(tokens >= 1, "tokens", "1 or more", tokens)
         require(seed >= 0, "seed", "0 or more", seed)
         likely = formant_scale is None or (resonances and 0.7 <= formant_scale <= 1.7)
         require(likely, "formant_scale", "0.7 to 1.7, and resonances", formant_scale)
         self.resonances, self.formant_scale = resonances, formant_scale
         self.root = None if root is None else Path(root)
-        self.test, self.val, self.held_out, self.group = test, val, held_out, group
         self.count, self.seed, self.front_end = tokens, seed, front_end
         self.boundaries, self.new_phones = boundaries, new_phones
         self.audio_channel = check_audio_channel(audio_channel)

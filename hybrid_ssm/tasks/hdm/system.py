@@ -32,6 +32,7 @@ class HDM(System):
 
     model_type = HDMModel
     needs = HDMDescription
+    incidental = ("audio_channel", "z0", "centre", "start", "true")
     monitor = "observation_mse"
     figure_interval = 25
     # The epochs in which utterances without boundaries are aligned by the phones' means, because

@@ -8,12 +8,14 @@ import torch
 from lightning import Callback, Trainer
 from torch import Tensor
 
+from hybrid_ssm.data.ema.datamodule import MochaDataModule
 from hybrid_ssm.data.ema.description import EMADescription
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.evaluation.metrics import Reliability, StandardErrors, TrajectoryError
+from hybrid_ssm.formats.track import Track
 from hybrid_ssm.inference.padding import valid_frames
+from hybrid_ssm.settings import plain
 from hybrid_ssm.tasks.inversion.model import InversionModel
-from hybrid_ssm.training.migrate import upgrade_checkpoint
 from hybrid_ssm.training.model import FromModel
 from hybrid_ssm.training.system import Batch, System
 
@@ -62,6 +64,15 @@ class Inverter(System):
 
     model_type: ClassVar[type[InversionModel]] = InversionModel
     needs = EMADescription
+    incidental = (
+        "audio_channel",
+        "bandwidth",
+        "folds",
+        "label_tier",
+        "phones",
+        "references",
+        "ssl",
+    )
     monitor = "rmse"
     takes_ssl: ClassVar[bool] = False  # whether `estimate` uses a batch's ``embedding``
     cross_fits: ClassVar[bool] = False  # whether it keeps a member from the fold that scores it
@@ -98,15 +109,12 @@ class Inverter(System):
         self.standard_errors = StandardErrors(len(self.channels))
 
     def check(self, datamodule: Any) -> None:
-        if not same_encoders(self.description, datamodule.describe()):
-            raise InputError("data.ssl: the checkpoint was trained on other weights or layers")
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        upgrade_checkpoint(checkpoint)
-        saved = checkpoint["hybrid_ssm"]["description"]
-        if self.description.get("ssl") and same_encoders(self.description, saved):
-            saved["ssl"] = self.description["ssl"]
-        super().on_load_checkpoint(checkpoint)
+        description = datamodule.describe()
+        if not same_encoders(self.description, description):
+            raise InputError("data.ssl: the model was trained on other weights or layers")
+        for key in ("channels", "front_end"):
+            if plain(description[key]) != self.description[key]:
+                raise InputError(f"data.{key}: the model needs {self.description[key]}")
 
     def initialise(self, sample: list[Batch]) -> None:
         self.feature_scale.fit(torch.cat([batch["features"][0] for batch in sample]))
@@ -131,11 +139,19 @@ class Inverter(System):
             raise InputError("it was trained with other weights or layers in data.ssl")
 
     def on_train_batch_start(self, batch: Batch, index: int) -> None:
-        if hasattr(self.datamodule, "degrade"):
+        if isinstance(self.datamodule, MochaDataModule):
             self.datamodule.degrade(batch, [self.progress["seed"], self.current_epoch])
 
     def configure_callbacks(self) -> Any:
         return [*super().configure_callbacks(), _Calibrating()]
+
+    def predict_step(self, batch: Batch, index: int = 0, dataloader_idx: int = 0) -> list[Track]:
+        """The trajectories of each utterance."""
+        both = torch.stack(self.predict(batch), 1).numpy(force=True)
+        return [
+            Track(self.front_end.times(frames), list(self.channels), *each[:, :frames])
+            for each, frames in zip(both, batch["lengths"].tolist(), strict=True)
+        ]
 
     def make_metric(self) -> TrajectoryError:
         return TrajectoryError(self.channels)
@@ -155,6 +171,9 @@ class Inverter(System):
             raise InputError(f"data.{stage}: every coil is lost throughout these utterances")
         if self.trainer.state.fn == "fit":
             self.calibration.copy_(torch.from_numpy(reliability.scales(_LEVEL)))
+            for averager in self.averagers:  # it is their copy that has been validated
+                averaged = getattr(averager._average_model, "module", averager._average_model)
+                averaged.calibration.copy_(self.calibration)
         scales = self.calibration.numpy(force=True)
         if self.board and (stage == "test" or self.figures_due):
             from hybrid_ssm.evaluation.reliability_plot import plot_reliability

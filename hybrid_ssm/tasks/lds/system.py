@@ -46,6 +46,7 @@ class LDS(EMSystem):
 
     name = "lds"
     needs = SeriesDescription
+    incidental = ("truth", "guess")
     monitor = "nll"
     figure_interval = 25
 

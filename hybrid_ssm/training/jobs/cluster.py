@@ -19,6 +19,7 @@ from lightning.pytorch.plugins.environments import (
 )
 
 from hybrid_ssm.errors import InputError
+from hybrid_ssm.training.datamodules import Divided
 from hybrid_ssm.training.jobs.stopping import abandon
 
 _WAIT = 30  # seconds, for tasks that srun has not started and that may not exist
@@ -75,7 +76,7 @@ class Agreement(Callback):
         if trainer.world_size == 1:
             return
         data = getattr(trainer, "datamodule", None)
-        ours = self.given | {"corpus": data.record() if data and hasattr(data, "record") else None}
+        ours = self.given | {"corpus": isinstance(data, Divided) and data.identity()["splits"]}
         everyone: list[Any] = [None] * trainer.world_size
         torch.distributed.all_gather_object(everyone, ours)
         for rank, theirs in enumerate(everyone):

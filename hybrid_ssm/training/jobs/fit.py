@@ -15,13 +15,14 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from hybrid_ssm.errors import InputError, naming
-from hybrid_ssm.files import locked, unfinished_files, write_text
+from hybrid_ssm.files import atomic_write, locked, unfinished_files, write_text
 from hybrid_ssm.training.checkpoint import load, read_checkpoint, restore
+from hybrid_ssm.training.datamodules import Described, Divided
 from hybrid_ssm.training.jobs.cluster import Agreement, together
 from hybrid_ssm.training.jobs.console import latest_scores
 from hybrid_ssm.training.jobs.folder import CHECKPOINT, CONFIG, is_unused, new_version
-from hybrid_ssm.training.jobs.results import cautions_of, results_of
-from hybrid_ssm.training.jobs.saving import AtomicCheckpointIO, LastCheckpoint
+from hybrid_ssm.training.jobs.results import results_of
+from hybrid_ssm.training.jobs.saving import LastCheckpoint
 from hybrid_ssm.training.jobs.stopping import advise
 from hybrid_ssm.training.run import Run
 from hybrid_ssm.training.system import System
@@ -41,7 +42,8 @@ def train(run: Run, name: str, out: Path | None, resume: Path | None) -> None:
     agreement = Agreement(settings=shared, checkpoint=earlier.get("global_step"))
     logs_here = config["trainer"].get("logger", True) is True
     trainer = run.make_trainer([saver, agreement], **{"logger": False} if logs_here else {})
-    if resume and hasattr(run.datamodule, "resume"):
+    if resume and isinstance(run.datamodule, Divided):
+        require_root(run.datamodule, earlier)
         if trainer.local_rank == 0:
             run.datamodule.prepare_data()
         run.datamodule.resume(earlier["hybrid_ssm"]["data"])
@@ -55,11 +57,15 @@ def train(run: Run, name: str, out: Path | None, resume: Path | None) -> None:
             out = out or new_version(Path("lightning_logs", name))
             stack.enter_context(locked(out))
             if resume and not continues:  # or a stop in the first epoch would start from nothing
-                AtomicCheckpointIO().save_checkpoint(earlier, out / CHECKPOINT)
+                with atomic_write(out / CHECKPOINT) as file:
+                    file.write(resume.read_bytes())
             _set_up(out, config, trainer)
             saver.path = out / CHECKPOINT
             advise(advice := f"Go on with: hybrid-ssm train --resume {shlex.quote(str(out))}")
-            _introduce(run.datamodule)
+            if isinstance(run.datamodule, Divided):
+                print(*run.datamodule.summary(), sep="\n", flush=True)
+                for caution in run.datamodule.cautions()[0]:
+                    print(f"warning: {caution}", file=sys.stderr)
         if logs_here:
             trainer.logger = TensorBoardLogger(out or os.devnull, "", "", default_hp_metric=False)
         with together(trainer, advice):
@@ -73,7 +79,7 @@ def train(run: Run, name: str, out: Path | None, resume: Path | None) -> None:
         trainer.logger.log_hyperparams({k: config.get(k, {}) for k in ("model", "data")}, headline)
         trainer.logger.finalize("success")
     best = run.model.progress.get("best", {}) if isinstance(run.model, System) else {}
-    if "epoch" in best:
+    if "epoch" in best and best["state"]:
         print(f"The model is that of epoch {best['epoch']}, which validated best.")
     print(f"\n{results.table()}\n\nModel: {saver.path}")
     if trainer.logger:
@@ -83,11 +89,16 @@ def train(run: Run, name: str, out: Path | None, resume: Path | None) -> None:
 
 def can_test(run: Run) -> bool:
     """Whether there are test data, and the system has a step for them."""
-    if splits := getattr(run.datamodule, "splits", None):
-        return len(splits["test"]) > 0 and is_overridden("test_step", run.model)
-    return is_overridden("test_dataloader", run.datamodule) and is_overridden(
-        "test_step", run.model
-    )
+    data, has_step = run.datamodule, is_overridden("test_step", run.model)
+    if isinstance(data, Divided):
+        return has_step and len(data.served("test")) > 0
+    return has_step and is_overridden("test_dataloader", data)
+
+
+def require_root(data: Divided, checkpoint: dict[str, Any]) -> None:
+    """Refuse to put generated data in the place of a checkpoint's corpus."""
+    if checkpoint["hybrid_ssm"]["data"].get("fingerprint") and not data.settings.get("root"):
+        raise InputError("data.root: give the checkpoint's corpus, as --data.root DIR")
 
 
 def _start_from(path: Path, run: Run) -> None:
@@ -96,7 +107,7 @@ def _start_from(path: Path, run: Run) -> None:
         run.model.init = path
     else:
         load(path, run.model).train()
-    if hasattr(run.datamodule, "start_from"):
+    if isinstance(run.datamodule, Divided):
         run.datamodule.start_from(read_checkpoint(path)["hybrid_ssm"]["data"])
 
 
@@ -106,18 +117,17 @@ def _check(run: Run, out: Path | None, resume: Path | None, earlier: dict[str, A
         resuming = f"--resume {shlex.quote(str(out))}"
         raise InputError(f"{out}: not empty; give another --out, or go on with {resuming}")
     # Another datamodule may need its trainer, or be set up only once: it is left to Lightning.
-    if hasattr(run.datamodule, "identity"):
-        run.datamodule.prepare_data()
-        run.datamodule.setup("fit")
-        if not len(run.datamodule.splits["train"]):
-            raise InputError("\n".join([*cautions_of(run.datamodule), "nothing to train on"]))
-    elif hasattr(run.datamodule, "describe"):
+    if isinstance(data := run.datamodule, Divided):
+        data.prepare_data()
+        if not len(data.served("train")):
+            raise InputError("\n".join([*data.cautions()[0], "nothing to train on"]))
+    elif isinstance(data, Described):
         return
     if isinstance(run.model, System):
-        run.model.prepare_for(run.datamodule)
         if resume:
             with naming(resume):
                 restore(run.model, earlier)
+        run.model.prepare_for(data)
 
 
 def _set_up(out: Path, config: dict[str, Any], trainer: Trainer) -> None:
@@ -127,13 +137,6 @@ def _set_up(out: Path, config: dict[str, Any], trainer: Trainer) -> None:
     if not config["trainer"].get("default_root_dir"):
         # Callbacks and profilers write there.
         trainer._default_root_dir = str(out)  # type: ignore[attr-defined]
-
-
-def _introduce(datamodule: Any) -> None:
-    if hasattr(datamodule, "identity"):
-        print(*datamodule.summary(), sep="\n", flush=True)
-    for caution in cautions_of(datamodule):
-        print(f"warning: {caution}", file=sys.stderr)
 
 
 def _fit(

@@ -4,10 +4,7 @@ import json
 from typing import Any, NamedTuple
 
 from hybrid_ssm.evaluation.tables import score_table
-
-
-class SplitWarning(UserWarning):
-    """Test scores may mislead: the model has seen the data, or they are not what they were."""
+from hybrid_ssm.training.datamodules import Divided
 
 
 class Results(NamedTuple):
@@ -26,16 +23,7 @@ class Results(NamedTuple):
         return json.dumps(self.scores | extra, indent=2) + "\n"
 
 
-def cautions_of(datamodule: Any) -> list[str]:
-    """What a datamodule knows against its test split."""
-    history = getattr(datamodule, "history", None) if hasattr(datamodule, "identity") else None
-    return list(history.cautions(datamodule.record())) if history else []
-
-
 def results_of(scores: dict[str, float], datamodule: Any) -> Results:
     """With ``test/trained_on``, the share of the test utterances seen in training, if any are."""
-    if cautions := cautions_of(datamodule):
-        record = datamodule.record()
-        if seen := datamodule.history.trained_on(record):
-            scores = scores | {"test/trained_on": len(seen) / len(record["test"])}
-    return Results(scores, cautions)
+    cautions, share = datamodule.cautions() if isinstance(datamodule, Divided) else ([], 0)
+    return Results(scores | ({"test/trained_on": share} if share else {}), cautions)

@@ -12,7 +12,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.settings import require
-from hybrid_ssm.training.hooks.devices import needs_float64, require_suitable
+from hybrid_ssm.training.devices import needs_float64, require_suitable
 from hybrid_ssm.training.jobs.cluster import processes
 from hybrid_ssm.training.jobs.console import Console
 from hybrid_ssm.training.jobs.saving import AtomicCheckpointIO

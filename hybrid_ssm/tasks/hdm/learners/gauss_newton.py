@@ -111,5 +111,5 @@ class HDMGaussNewton(HDM, EMSystem):
         self.promise.copy_(promise)
         provisional = statistics["unaligned"] and self.current_epoch < self.blind_epochs
         if promise < self.tolerance * statistics["frames"] and not provisional:
-            self.progress["stopped"] = self.trainer.should_stop = True
+            self.stop()
         return self.training_scores(after)

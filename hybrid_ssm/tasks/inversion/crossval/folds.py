@@ -18,9 +18,9 @@ from lightning import seed_everything
 from torch.utils.data import DataLoader
 
 from hybrid_ssm.data.batches import Item
+from hybrid_ssm.data.dividing import deal_folds, exactly
 from hybrid_ssm.data.ema.datamodule import MochaDataModule
 from hybrid_ssm.data.phones import phone_classes
-from hybrid_ssm.data.splits import deal_folds, exactly
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.files import atomic_write, locked, write_text
 from hybrid_ssm.inference.padding import valid_frames

@@ -44,8 +44,7 @@ class PhoneModel(JMLSModel):
         self.phones, self.states, self.transcribed = description["phones"], states, transcribed
         if not self.phones:
             raise InputError(
-                description.get("label_fault")
-                or "data.root: there are no label files, and a phone model needs one for each "
+                "data.root: there are no label files, and a phone model needs one for each "
                 "utterance; the config inversion_jmls needs none"
             )
         learning = prior_frames, alpha, acoustic_weight, derivatives, coil_noise, floor

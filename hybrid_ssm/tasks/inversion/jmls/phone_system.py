@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from hybrid_ssm.data.ema.datamodule import MochaDataModule
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.learning.em import Statistics
 from hybrid_ssm.settings import require
@@ -38,6 +39,7 @@ class PhoneJMLS(Inverter, EMSystem):
 
     name = "phone_jmls"
     model_type = PhoneModel
+    incidental = tuple(key for key in Inverter.incidental if key != "phones")
 
     exact = FromModel()
     method = FromModel()
@@ -63,7 +65,14 @@ class PhoneJMLS(Inverter, EMSystem):
         require(states >= 1, "states", "1 or more", states)
         check_settings(self.settings)
 
+    def prepare_for(self, datamodule: Any, fitting: bool = True) -> None:
+        if isinstance(datamodule, MochaDataModule) and not datamodule.describe()["phones"]:
+            for fault in filter(None, (item["label_fault"] for item in datamodule.utterances)):
+                raise InputError(fault)
+        super().prepare_for(datamodule, fitting)
+
     def check(self, datamodule: Any) -> None:
+        super().check(datamodule)
         problems = []
         for split, items in datamodule.splits.items():
             for item in items if split == "train" or self.trained.transcribed else ():

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hybrid_ssm.data.splits import deal_folds, divide, exactly
+from hybrid_ssm.data.dividing import deal_folds, divide, exactly
 from hybrid_ssm.errors import InputError
 
 NAMES = [f"{speaker}/{speaker}_{text:02}" for speaker in ("ann", "bo", "cy") for text in range(10)]

@@ -8,9 +8,9 @@ from torch import nn
 
 from hybrid_ssm.errors import NumericalError
 from hybrid_ssm.learning.em import Statistics
-from hybrid_ssm.training.hooks.loaders import is_empty
-from hybrid_ssm.training.hooks.totals import Totals
+from hybrid_ssm.training.loaders import is_empty
 from hybrid_ssm.training.system import Batch, System
+from hybrid_ssm.training.totals import Totals
 
 
 class ClosedForm:

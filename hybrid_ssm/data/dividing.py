@@ -1,8 +1,8 @@
-"""Dividing utterances into training, validation and test."""
+"""Dividing utterances into training, validation and test, and into folds."""
 
 import glob
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from fnmatch import fnmatchcase
 from pathlib import PurePosixPath
 
@@ -17,14 +17,14 @@ def divide(
     val: Selection,
     share: float,
     scoring: bool = False,
-    group: str = "number",
-    settled: Mapping[int, str] | None = None,
+    group: str = "text",
+    known: Mapping[int, str] | None = None,
 ) -> dict[str, list[int]]:
     """The indices into ``names`` of ``train``, ``val`` and ``test``.
 
     A split without patterns gets ``share`` of the groups (see `groups_of`), and one with an empty
     list gets nothing. When only ``scoring``, all that is selected is for the test, and by default
-    that is everything. ``settled`` gives the split that some indices have been in: a share leaves
+    that is everything. ``known`` gives the split that some indices have been in: a share leaves
     them there, unless it would be empty.
     """
     rest = list(range(len(names)))
@@ -35,7 +35,7 @@ def divide(
     for split, selection in sorted({"test": test, "val": val}.items(), key=lambda s: s[1] is None):
         if selection is None:
             groups = groups_of(names, group)
-            kept = _extend(split, groups, rest, share, settled) if settled and share else []
+            kept = _extend(split, groups, rest, share, known) if known and share else []
             splits[split] = kept or _hold_out(groups, rest, share)
         else:
             splits[split] = _select(split, names, rest, selection)
@@ -45,19 +45,45 @@ def divide(
     return {"train": rest, **splits}
 
 
+def widen_validation(
+    splits: dict[str, list[int]],
+    groups: Sequence[str],
+    folds: int,
+    share: float,
+    heard: Collection[int],
+) -> dict[str, list[int]]:
+    """For cross-fitting: ``share`` of the training and validation groups in each of the folds.
+
+    The ensemble may start from one that has ``heard`` some utterances. Their groups would flatter
+    it, so the folds are made of the others. If there are none, they come out as its own did.
+    """
+    rest = sorted(splits["train"] + splits["val"])
+    free = sorted({groups[index] for index in rest})
+    count = min(len(free) - 1, folds * max(1, round(share * len(free))))
+    free = sorted(set(free) - {groups[index] for index in heard}) or free
+    held = _evenly(free, min(count, len(free)))
+    return splits | {
+        "train": [index for index in rest if groups[index] not in held],
+        "val": [index for index in rest if groups[index] in held],
+    }
+
+
+def deal(groups: Sequence[str], folds: int) -> list[int]:
+    """The fold of each, counted from 0: whole groups are dealt out in turn."""
+    order = {group: place for place, group in enumerate(sorted(set(groups)))}
+    return [order[group] % folds for group in groups]
+
+
 def deal_folds(names: Sequence[str], folds: int, group: str) -> list[list[str]]:
-    """Deal whole groups of ``names`` out to the folds, in turn."""
+    """The names in each fold of a cross-validation."""
     groups = groups_of(names, group)
-    order = {each: index for index, each in enumerate(sorted(set(groups)))}
-    if not 2 <= folds <= len(order):
+    if not 2 <= folds <= len(set(groups)):
         raise InputError(
-            f"--folds: expected 2 or more, and no more than the {len(order)} group(s) "
+            f"--folds: expected 2 or more, and no more than the {len(set(groups))} group(s) "
             f"that --group {group} gives; got {folds}"
         )
-    return [
-        [name for name, each in zip(names, groups, strict=True) if order[each] % folds == fold]
-        for fold in range(folds)
-    ]
+    dealt = list(zip(names, deal(groups, folds), strict=True))
+    return [[name for name, each in dealt if each == fold] for fold in range(folds)]
 
 
 def exactly(names: Sequence[str]) -> list[str]:
@@ -74,18 +100,22 @@ def _hold_out(groups: list[str], among: list[int], share: float) -> list[int]:
     """Whole groups, since a model scores far too well on a text that it has heard."""
     free = sorted({groups[index] for index in among})
     count = max(1, round(share * len(free))) if len(free) > 2 and share else 0
-    held = {free[int((i + 0.5) * len(free) / count)] for i in range(count)}
+    held = _evenly(free, count)
     return [index for index in among if groups[index] in held]
 
 
+def _evenly(groups: list[str], count: int) -> set[str]:
+    return {groups[int((i + 0.5) * len(groups) / count)] for i in range(count)}
+
+
 def _extend(
-    split: str, groups: list[str], among: list[int], share: float, settled: Mapping[int, str]
+    split: str, groups: list[str], among: list[int], share: float, known: Mapping[int, str]
 ) -> list[int]:
     """What a split had, with what is new in its groups, and its share of the new groups."""
     sides = defaultdict(set)
-    for index, side in settled.items():
+    for index, side in known.items():
         sides[groups[index]].add(side)
-    kept = [i for i in among if settled.get(i) == split or sides[groups[i]] == {split}]
+    kept = [i for i in among if known.get(i) == split or sides[groups[i]] == {split}]
     return sorted(kept + _hold_out(groups, [i for i in among if not sides[groups[i]]], share))
 
 

@@ -1,1 +1,0 @@
-"""The work behind the hooks of the base systems."""
