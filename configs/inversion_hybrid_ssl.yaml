@@ -25,7 +25,6 @@ data:
   ssl:
     model: openai/whisper-small
     layers: [4, 6]
-    own_preprocessing: true
 trainer:
   max_epochs: 50
   check_val_every_n_epoch: 5

@@ -1,8 +1,9 @@
 """The first layers of a pretrained speech encoder: Whisper's, wav2vec2, HuBERT or WavLM."""
 
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,8 @@ from hybrid_ssm.errors import InputError
 
 RATE = 16000  # Hz, of all these models
 
+_UNUSED = "masked_spec_embed", "decoder.", "layer_norm."  # the last is after Whisper's top layer
+
 
 class Encoder:
     """A frozen ``network``, with the ``extractor`` that prepares its input.
@@ -25,16 +28,19 @@ class Encoder:
     hop: int
     span: int
     centre: float
-    last_weights: Tensor
 
     def __init__(self, network: Any, extractor: Any) -> None:
         self.network, self.extractor = network.eval(), extractor
         self.size = network.config.hidden_size
 
-    @property
+    @cached_property
     def mark(self) -> str:
-        """A number that tells these weights from others."""
-        return f"{float(self.last_weights.detach().double().abs().sum()):.7g}"
+        """A checksum of the weights. It leaves out their names, which transformers may change."""
+        checksum = 0
+        for name, weights in sorted(self.network.state_dict().items()):
+            if not name.startswith(_UNUSED):
+                checksum = zlib.crc32(weights.contiguous().numpy().data, checksum)
+        return f"crc32:{checksum:08x}"
 
     @torch.no_grad()
     def states(self, samples: np.ndarray, layers: Sequence[int]) -> np.ndarray:
@@ -59,7 +65,6 @@ class _Wav2Vec2(Encoder):
         for kernel, stride in zip(config.conv_kernel, config.conv_stride, strict=True):
             self.span, self.hop = self.span + (kernel - 1) * self.hop, self.hop * stride
         self.centre = self.span / 2
-        self.last_weights = network.encoder.layers[-1].feed_forward.output_dense.weight
 
     def _outputs(self, samples: np.ndarray) -> list[Tensor]:
         outputs: list[Tensor] = []
@@ -86,7 +91,6 @@ class _Whisper(Encoder):
     def __init__(self, network: Any, extractor: Any) -> None:
         super().__init__(network.encoder, extractor)
         self.hop, self.span, self.centre = 2 * extractor.hop_length, extractor.n_fft, 0
-        self.last_weights = self.network.layers[-1].fc2.weight
 
     def _outputs(self, samples: np.ndarray) -> list[Tensor]:
         network, outputs = self.network, []
@@ -126,8 +130,7 @@ def load_encoder(name: str, depth: int) -> Encoder:
             name, config=config, dtype=torch.float32, output_loading_info=True
         )
         extractor = _extractor(transformers, name, config)
-    unused = ("masked_spec_embed", "decoder.")
-    if missing := sorted(key for key in report["missing_keys"] if not key.startswith(unused)):
+    if missing := sorted(key for key in report["missing_keys"] if not key.startswith(_UNUSED)):
         raise InputError(f"{name}: its weights lack {missing[0]}")
     if extractor.sampling_rate != RATE:
         raise InputError(f"{name}: it takes audio at {extractor.sampling_rate} Hz, not {RATE}")

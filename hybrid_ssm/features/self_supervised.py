@@ -34,7 +34,7 @@ class SelfSupervised:
 
     model: list[str] | str | None = None
     layers: tuple[int, ...] | tuple[tuple[int, ...], ...] = (2, 4)
-    own_preprocessing: bool = False
+    own_preprocessing: bool = True
 
     def __post_init__(self) -> None:
         for layers in self._layers:
@@ -45,12 +45,9 @@ class SelfSupervised:
 
     @classmethod
     def described(cls, description: Mapping[str, Any]) -> "SelfSupervised":
-        """The encoders that gave this result of `describe`, wherever they are by now."""
+        """The encoders that this result of `describe` names, wherever they are by now."""
         settings = {key: value for key, value in description.items() if key not in ("size", "mark")}
-        source = construct(cls, settings).anchored()
-        if source.describe()["mark"] != description["mark"]:
-            raise InputError(f"{' or '.join(source.models)} has other weights than in training")
-        return source
+        return construct(cls, settings).anchored()
 
     @property
     def models(self) -> list[str]:
@@ -76,7 +73,7 @@ class SelfSupervised:
         encoders = self.encoders()
         sizes = [encoder.size for encoder, layers in encoders for _ in layers]
         return {
-            **{key: value for key, value in plain(self).items() if value},
+            **plain(self),
             "size": sizes if len(encoders) > 1 else sizes[0],
             "mark": " ".join(encoder.mark for encoder, _ in encoders),
         }

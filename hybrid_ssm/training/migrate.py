@@ -105,6 +105,8 @@ def upgrade_checkpoint(checkpoint: dict[str, Any]) -> None:
     if "fingerprint" in data:
         _upgrade_split(data)
     saved["description"].pop("label_fault", None)
+    if isinstance(ssl := saved["description"].get("ssl"), dict) and "mark" in ssl:
+        ssl.setdefault("own_preprocessing", False)
 
     # A run of format 2 that went on from format 1 may still hold best parameters of that format.
     checkpoint["state_dict"] = _renamed(checkpoint["state_dict"], system)
@@ -141,6 +143,19 @@ def _upgrade_split(data: dict[str, Any]) -> None:
     data["selection"] = seed_of(repr([settings.get("test"), settings.get("val")]))
     if "splits" not in data:  # format 1 has only the rules, and the fingerprint of the stems
         data |= {"splits": {}, "earlier": {"complete": not root}}
+
+
+def upgrade_mark(mark: str, source: Any) -> str:
+    """Today's fingerprint of the pretrained encoders ``source``, if ``mark`` is their older one.
+
+    Formats 1 and 2 summed one matrix of the deepest layer in use. Only the weights can turn that
+    into today's, so this step waits until they are needed.
+    """
+    names = "fc2.weight", "feed_forward.output_dense.weight"
+    states = (encoder.network.state_dict() for encoder, _ in source.encoders())
+    last = ([w for name, w in state.items() if name.endswith(names)][-1] for state in states)
+    older = " ".join(f"{float(weights.double().abs().sum()):.7g}" for weights in last)
+    return source.describe()["mark"] if mark == older else mark
 
 
 def _readable(version: object) -> int:

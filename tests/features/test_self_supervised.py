@@ -1,11 +1,14 @@
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 
+import hybrid_ssm as hs
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.features import self_supervised
+from hybrid_ssm.features.pretrained import Encoder, load_encoder
 from hybrid_ssm.features.self_supervised import Embedding, SelfSupervised
 from hybrid_ssm.formats.audio.reader import read_audio
 from tests.tiny._hybrid import write_speech_model
@@ -58,6 +61,47 @@ def test_long_audio_is_heard_in_windows_whatever_the_slice(folder, monkeypatch):
     hook.remove()
     assert whole.shape == (24, 1, 8) and max(heard) == 9 * 320 + 400
     np.testing.assert_array_equal(embedding[5:13], whole[5:13])
+
+
+def write_whisper(folder):
+    sizes = {"attention_heads": 2, "ffn_dim": 8, "layers": 3}
+    sizes = {f"{part}_{k}": v for part in ("encoder", "decoder") for k, v in sizes.items()}
+    model = transformers.WhisperModel(transformers.WhisperConfig(d_model=8, **sizes))
+    model.save_pretrained(folder)
+    return model
+
+
+@pytest.mark.parametrize("write", [write_whisper, write_speech_model])
+def test_the_mark_changes_with_every_weight_that_the_features_do(write, tmp_path):
+    write(tmp_path)
+    encoder = load_encoder(str(tmp_path), 2)
+    features, mark, heard = encoder.states(SAMPLES, [2]), encoder.mark, []
+    for name, weights in encoder.network.state_dict().items():
+        before = weights.clone()
+        weights.copy_(torch.randn_like(weights))
+        if not np.array_equal(encoder.states(SAMPLES, [2]), features):
+            assert Encoder.mark.func(encoder) != mark, name
+            heard.append(name)
+        weights.copy_(before)
+    assert any("0." in name and "q_proj" in name for name in heard)
+
+
+@pytest.mark.parametrize(("layer", "same"), [(0, False), (2, True)])
+def test_fine_tuned_attention_makes_another_encoder_if_it_is_in_use(layer, same, tmp_path):
+    model = write_whisper(tmp_path / "base")
+    model.encoder.layers[layer].self_attn.v_proj.weight.data *= -1
+    model.save_pretrained(tmp_path / "tuned")
+    base, tuned = (SelfSupervised(str(tmp_path / n), (2,)).describe() for n in ("base", "tuned"))
+    assert (base["mark"] == tuned["mark"]) == same
+
+
+def test_a_stored_run_with_the_older_mark_still_refuses_other_weights(tmp_path, monkeypatch):
+    run = Path(__file__).parents[1] / "released/format_1/inversion_hybrid_ssl"
+    system = hs.load(run / "last.ckpt")
+    write_speech_model(tmp_path / "encoder", seed=1)
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(InputError, match="other weights"):
+        system.invert(run / "inputs/toy_001.wav")
 
 
 def test_models_that_cannot_serve_are_named(folder, tmp_path, monkeypatch):

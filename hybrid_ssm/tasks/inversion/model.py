@@ -1,5 +1,6 @@
 """What all models that turn audio into articulator positions share."""
 
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 
 from hybrid_ssm.data.ema.description import EMADescription
-from hybrid_ssm.errors import naming
+from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.features.faults import audio_faults
 from hybrid_ssm.features.mfcc import MFCC
 from hybrid_ssm.features.self_supervised import Embedding, SelfSupervised
@@ -16,6 +17,7 @@ from hybrid_ssm.formats.audio.reader import Audio, audio_name, read_audio
 from hybrid_ssm.formats.track import Track
 from hybrid_ssm.nn.bank import Standardiser
 from hybrid_ssm.pieces import pieces
+from hybrid_ssm.training.migrate import upgrade_mark
 from hybrid_ssm.training.model import Model
 
 Batch = dict[str, Any]
@@ -68,8 +70,12 @@ class InversionModel(Model):
             samples = read_audio(audio, self.front_end.rate, self.audio_channel)
             frames: dict[str, Any] = {"features": self.front_end(samples)}
             if ssl := self.description.get("ssl"):
+                encoders = SelfSupervised.described(ssl)
+                if not trained_with(encoders, ssl):
+                    names = " or ".join(encoders.models)
+                    raise InputError(f"{names} has other weights than in training")
                 times = self.front_end.times(len(frames["features"]))
-                frames["embedding"] = Embedding(SelfSupervised.described(ssl), samples, times)
+                frames["embedding"] = Embedding(encoders, samples, times)
         for fault in audio_faults(samples, self.front_end.rate, self.description.get("bandwidth")):
             warn_of(source, fault)
         return frames
@@ -99,3 +105,9 @@ def pool(
     shares /= shares.sum()
     mean = torch.tensordot(shares, means, 1)
     return mean, torch.tensordot(shares, variances + (means - mean).square(), 1)
+
+
+def trained_with(encoders: SelfSupervised, trained: Mapping[str, Any]) -> bool:
+    """Whether these are the layers and weights that ``trained`` describes. They may have moved."""
+    present, mark = encoders.describe(), upgrade_mark(trained["mark"], encoders)
+    return present == {**trained, "model": present["model"], "mark": mark}

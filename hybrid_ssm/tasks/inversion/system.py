@@ -12,10 +12,11 @@ from hybrid_ssm.data.ema.datamodule import MochaDataModule
 from hybrid_ssm.data.ema.description import EMADescription
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.evaluation.metrics import Reliability, StandardErrors, TrajectoryError
+from hybrid_ssm.features.self_supervised import SelfSupervised
 from hybrid_ssm.formats.track import Track
 from hybrid_ssm.inference.padding import valid_frames
 from hybrid_ssm.settings import plain
-from hybrid_ssm.tasks.inversion.model import InversionModel
+from hybrid_ssm.tasks.inversion.model import InversionModel, trained_with
 from hybrid_ssm.training.model import FromModel
 from hybrid_ssm.training.system import Batch, System
 
@@ -110,7 +111,7 @@ class Inverter(System):
 
     def check(self, datamodule: Any) -> None:
         description = datamodule.describe()
-        if not same_encoders(self.description, description):
+        if not same_encoders(description, self.description):
             raise InputError("data.ssl: the model was trained on other weights or layers")
         for key in ("channels", "front_end"):
             if plain(description[key]) != self.description[key]:
@@ -200,7 +201,9 @@ class Inverter(System):
         return {"trajectories": figure}
 
 
-def same_encoders(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> bool:
-    """Whether two descriptions have the same pretrained encoders, which may have moved, or none."""
-    first, second = ((each.get("ssl") or {}) | {"model": None} for each in (ours, theirs))
-    return first == second
+def same_encoders(present: Mapping[str, Any], trained: Mapping[str, Any]) -> bool:
+    """Whether two descriptions have the same pretrained encoders, or none."""
+    ours, theirs = present.get("ssl"), trained.get("ssl")
+    return (
+        trained_with(SelfSupervised.described(ours), theirs) if ours and theirs else ours == theirs
+    )
