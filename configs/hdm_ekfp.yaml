@@ -2,7 +2,4 @@
 system: hdm_ekf
 datamodule: hdm
 model:
-  known: []
   form: carried
-trainer:
-  max_epochs: 10

@@ -8,6 +8,6 @@ model:
     phi: 1.0e-4  # a time constant near 1 would put its target far beyond any formant
 data:
   resonances: true
-  front_end: {window: 0.025, shift: 0.01, deltas: 1}
+  front_end: {deltas: 1}
 trainer:
   max_epochs: 10

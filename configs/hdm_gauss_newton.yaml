@@ -1,7 +1,3 @@
 # The hidden dynamic model by Levenberg-Marquardt. Without data.root, on synthetic tokens.
 system: hdm_gauss_newton
 datamodule: hdm
-model:
-  known: []
-trainer:
-  max_epochs: 120

@@ -7,9 +7,6 @@ model:
   ensemble: 1
   prior_frames: 0
   acoustic_weight: 0.5
-data:
-  front_end:
-    window: 0.036
-    shift: 0.018
+  method: imm-smoother
 trainer:
   max_epochs: 1  # with one mode nothing is hidden

@@ -2,26 +2,14 @@
 system: hybrid
 datamodule: mocha
 model:
-  members: 5
-  recurrent: true
-  context: 4.0
-  weight_decay: 0.2
   offset_weight: 0.25
-  cepstral_weight: 0.25
   augmentation:
-    stretch: 0.03
+    crop: 2.0
+    dropout: 0.15
 data:
-  folds: 5 # each member leaves out another share of the texts, which calibrates the error bars
-  batch_size: 4
   degradation:
     share: 0.25
     copies: 1
-  front_end:
-    window: 0.04
-    shift: 0.02
-    filters: 40
-    cepstra: 32
-    deltas: 0
   ssl:
     model: openai/whisper-small
     layers: [4, 6]

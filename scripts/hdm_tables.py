@@ -94,7 +94,7 @@ def cramer_rao(run: Run) -> list[float]:
     true = {k: torch.tensor(system.description["true"][k]).double() for k in ("phi", "targets")}
     model = system.trained()._replace(**true)
     frames, phones = system.unpack(collate(run.datamodule.splits["train"]))
-    squares, counts = system.misfit(model, frames, phones)
+    squares, counts = system.generation_errors(model, frames, phones)
     information, _ = normal_equations(
         model._replace(R=squares / counts), frames, phones, weights=False
     )

@@ -61,8 +61,8 @@ class RecurrentModel(HybridModel):
     def views(self, batch: Batch) -> list[Tensor]:
         return super().views(batch)[bool(self.layer_scales) :]
 
-    def make_encoder(self, inputs: int, recurrent: bool) -> Encoder:
-        return RecurrentEncoder(inputs, self.width, self.context)
+    def make_encoder(self, inputs: int) -> Encoder:
+        return RecurrentEncoder(inputs, self.settings["width"], self.context)
 
     def make_network(self, encoder: Encoder) -> Direct:
         return Direct(encoder, len(self.channels))

@@ -250,7 +250,7 @@ class DataModule(LightningDataModule):
         return True
 
     def _meet(self, identity: Identity, keep: bool = False) -> None:
-        """Take note of a checkpoint. Unless told to ``keep`` it, drop what is known of the corpus."""
+        """Take note of a checkpoint, and drop what is known of the corpus, or ``keep`` it."""
         self._met, self.earlier = identity, Split.from_dict(identity)
         self.followed = self._extended = False
         for name in list(vars(self)) if not keep else ():

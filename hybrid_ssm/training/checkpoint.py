@@ -103,7 +103,7 @@ def load_model(path: Path | str, system: str | None = None) -> Any:
         saved = checkpoint["hybrid_ssm"]
         if system or not (cls := shipped("model", saved["system"])):
             return load(path, system)
-        model = cls.from_settings(saved["description"], checkpoint["hyper_parameters"])
+        model = cls(saved["description"], checkpoint["hyper_parameters"])
         state = checkpoint["state_dict"]
         model.load_state_dict({key: state[f"trained.{key}"] for key in model.state_dict()})
     model.name = saved["system"]

@@ -1,14 +1,10 @@
 """Trained models: plain modules that know how to run, and need no Lightning for it."""
 
-import inspect
-from collections.abc import Mapping
 from itertools import chain
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import nn
-
-from hybrid_ssm.settings import construct
 
 
 class Model(nn.Module):
@@ -22,14 +18,6 @@ class Model(nn.Module):
     def __init__(self, description: Any) -> None:
         super().__init__()
         self.description = description
-
-    @classmethod
-    def from_settings(cls, description: Any, settings: Mapping[str, Any]) -> Self:
-        """The model of a system that has these ``settings``."""
-        wanted = inspect.signature(cls).parameters
-        own = {name: value for name, value in settings.items() if name in wanted}
-        own |= {"settings": settings} if "settings" in wanted else {}
-        return construct(cls, own | {"description": description})
 
     @property
     def device(self) -> torch.device:

@@ -14,6 +14,7 @@ from jsonargparse import set_parsing_settings
 from jsonargparse._common import parsing_settings
 from lightning import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.utilities import LightningEnum
 
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.settings import require, suggestion
@@ -25,6 +26,8 @@ from hybrid_ssm.training.system import SplitWarning, System
 
 _TRAINER = {"accelerator": "cpu", "devices": 1, "num_sanity_val_steps": 0, "log_every_n_steps": 1}
 _USUAL_IMPORTS = dict(parsing_settings["import_path_verdicts"])
+# Lightning has enums for some defaults, as in its Timer, which no config could be saved with.
+yaml.SafeDumper.add_multi_representer(LightningEnum, lambda out, one: out.represent_str(one.value))
 
 # Advice from Lightning and torchmetrics that does not apply to these systems.
 _NOISE = [

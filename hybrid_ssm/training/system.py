@@ -36,7 +36,6 @@ from hybrid_ssm.training.datamodules import Described, Divided, identity_of
 from hybrid_ssm.training.devices import require_suitable
 from hybrid_ssm.training.loaders import is_empty, without_repeats
 from hybrid_ssm.training.migrate import upgrade_checkpoint
-from hybrid_ssm.training.model import Model
 from hybrid_ssm.training.totals import Totals
 
 if TYPE_CHECKING:
@@ -63,7 +62,7 @@ class System(LightningModule):
     """
 
     name: ClassVar[str] = "System"  # in checkpoints; by default the class's own
-    model_type: ClassVar[type[Model] | None] = None  # what `build` makes ``trained`` of
+    model_type: ClassVar[Any] = None  # the `Model` that `build` makes ``trained`` of
     needs: ClassVar[Any] = None  # the type of the description that a datamodule has to give
     incidental: ClassVar[tuple[str, ...]] = ("audio_channel",)  # its keys that other data may alter
     data_defaults: ClassVar[dict[str, dict[str, Any]]] = {}  # its choices, by a datamodule's name
@@ -100,7 +99,7 @@ class System(LightningModule):
     def build(self, description: Any) -> None:
         """Make the parameters, for the data that a datamodule's ``describe`` tells of."""
         if self.model_type:
-            self.trained = self.model_type.from_settings(description, self.settings)
+            self.trained = self.model_type(description, self.settings)
 
     def check(self, datamodule: Any) -> None:
         """Raise one `InputError` that names every utterance which this system cannot use."""

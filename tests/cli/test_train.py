@@ -111,9 +111,11 @@ def test_a_config_is_plain_yaml(planted, corpus, command, tmp_path):
 def test_a_checkpoint_cannot_import_a_class(planted, run, command, tmp_path):
     checkpoint, path = torch.load(run / LAST), tmp_path / "a.ckpt"
     checkpoint["hybrid_ssm"]["data"]["settings"]["front_end"] = {"class_path": planted}
-    checkpoint["config"]["trainer"]["callbacks"] = [{"class_path": planted}]
     torch.save(checkpoint, path)
     command("evaluate", path, fails=True)
+    checkpoint = torch.load(run / LAST)
+    checkpoint["config"]["trainer"]["callbacks"] = [{"class_path": planted}]
+    torch.save(checkpoint, path)
     assert "outside" in command("train", "--resume", path, "--out", tmp_path / "b", fails=True).err
     for change in ({"hybrid_ssm": checkpoint["hybrid_ssm"] | {"system": planted}}, {"code": print}):
         torch.save(checkpoint | change, path)

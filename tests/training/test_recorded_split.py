@@ -172,7 +172,10 @@ def test_a_plain_trainer_keeps_the_split_too(logged):
     with pytest.warns(UserWarning, match="trained on 1 of these 1"):
         trainer.test(system, SeriesDataModule("corpus", test="s01"), verbose=False)
     trainer.fit(type(system)(), SeriesDataModule("corpus"), ckpt_path=LAST)
-    assert names(trainer.checkpoint_callback.best_model_path) == names()
+    ours, theirs = (
+        torch.load(path) for path in (trainer.checkpoint_callback.best_model_path, LAST)
+    )
+    assert ours["hybrid_ssm"]["data"]["splits"] == theirs["hybrid_ssm"]["data"]["splits"]
 
 
 def test_a_released_checkpoint_says_when_its_corpus_has_changed(released, command, evaluate):

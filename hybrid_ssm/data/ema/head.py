@@ -17,7 +17,7 @@ from hybrid_ssm.formats.articulography.recording import STILL, Articulation
 
 _CUTOFF = 10.0  # Hz: the head is slower than this, and the references' noise would reach every coil
 _BRIDGE = 0.2  # seconds of a reference's dropout that a straight line may stand in for
-_MISFIT = 2.5  # mm RMS; beyond it a reference has come loose
+_LOOSE = 2.5  # mm RMS; beyond it a reference has come loose
 _SLACK = 1.0  # mm RMS; coils on one skull usually miss their shape by less
 _SPREAD = 2.0  # mm RMS off their common line, without which coils cannot tell a turn about it
 _RIGID = 0.8  # mm: the standard deviation of the distance between two coils on one bone
@@ -31,7 +31,7 @@ def rigid_fit(
         U S V' = sum_k (q_k - q)(p_k - p)'        R = U diag(1, 1, det U V') V'        t = q - R p
 
     with p and q the centroids. Shapes: ``points (N, K, 3)``, NaN where lost, and ``template
-    (K, 3)``; ``R (N, 3, 3)``, ``t (N, 3)``, and the RMS misfit ``(N,)``. The misfit is NaN where
+    (K, 3)``; ``R (N, 3, 3)``, ``t (N, 3)``, and the RMS residual ``(N,)``, which is NaN where
     the coils that are left do not fix a rotation.
     """
     seen = ~np.isnan(points).any(2, keepdims=True)
@@ -42,9 +42,9 @@ def rigid_fit(
     U, S, Vt = np.linalg.svd(wanted.mT @ given)
     U[:, :, 2] *= np.sign(np.linalg.det(U @ Vt))[:, None]
     R = U @ Vt
-    misfit = np.sqrt(np.square(given @ R.mT - wanted).sum((1, 2)) / counts.ravel())
+    residual = np.sqrt(np.square(given @ R.mT - wanted).sum((1, 2)) / counts.ravel())
     fixed = S[:, 1] > counts.ravel() * _SPREAD**2
-    return R, (q - p @ R.mT)[:, 0], np.where(fixed, misfit, np.nan)
+    return R, (q - p @ R.mT)[:, 0], np.where(fixed, residual, np.nan)
 
 
 def remove_head_motion(
@@ -58,17 +58,17 @@ def remove_head_motion(
     columns = [column for coil in references for column in coils[track.find_coil(coil)]]
     names = [track.channels[column] for column in columns]
     smooth = resample(track, names, track.times, _CUTOFF, _BRIDGE)
-    R, t, misfit = rigid_fit(smooth.reshape(len(smooth), -1, 3), template)
-    if np.isnan(misfit).all():
+    R, t, residual = rigid_fit(smooth.reshape(len(smooth), -1, 3), template)
+    if np.isnan(residual).all():
         raise InputError("three of data.ema.references, not in a line, are never seen together")
-    if np.nanmedian(misfit) > _MISFIT:
+    if np.nanmedian(residual) > _LOOSE:
         raise InputError(
-            f"its data.ema.references are {np.nanmedian(misfit):.1f} mm off their usual shape: one "
-            "is not fixed to the head, or was glued on again; see data.exclude"
+            f"its data.ema.references are {np.nanmedian(residual):.1f} mm off their usual shape: "
+            "one is not fixed to the head, or was glued on again; see data.exclude"
         )
-    if np.nanmedian(misfit) > _SLACK:
+    if np.nanmedian(residual) > _SLACK:
         warnings.warn("data.ema.references miss their usual shape by over 1 mm", stacklevel=1)
-    t[~(misfit <= _MISFIT)] = np.nan
+    t[~(residual <= _LOOSE)] = np.nan
     positions = track.positions.copy()
     for solid in (columns for columns in coils.values() if len(columns) == 3):
         positions[:, solid] = (R @ positions[:, solid, None])[..., 0] + t
@@ -89,8 +89,8 @@ def usual_pose(points: np.ndarray) -> np.ndarray:
     if not len(whole):
         raise InputError("data.ema.references: these coils are never all seen together")
     mean = whole.mean(0)
-    R, t, misfit = rigid_fit(whole, mean)
-    if np.isnan(misfit).all():
+    R, t, residual = rigid_fit(whole, mean)
+    if np.isnan(residual).all():
         raise InputError("data.ema.references: these coils lie in a line, and cannot tell a turn")
     template = np.median(whole @ R.mT + t[:, None], 0)
     if (usual := np.nanmedian(rigid_fit(whole, template)[2])) > 1.5 * _SLACK:

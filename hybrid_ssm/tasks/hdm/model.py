@@ -1,8 +1,9 @@
 """Using a trained hidden dynamic model: trajectories, alignments and scores of transcriptions."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,7 +21,7 @@ from hybrid_ssm.formats.track import Track
 from hybrid_ssm.inference.arguments import Frames, as_tensor
 from hybrid_ssm.nn.resonances import lowest_resonances
 from hybrid_ssm.settings import require
-from hybrid_ssm.tasks.hdm.parameters import HDMParameters, Part
+from hybrid_ssm.tasks.hdm.parameters import HDMParameters
 from hybrid_ssm.tasks.hdm.survivors import search
 
 Speech = Audio | np.ndarray | Tensor  # audio, or its features (T, m)
@@ -36,15 +37,8 @@ class HDMModel(HDMParameters):
 
     methods = ("smoother", "filter")
 
-    def __init__(
-        self,
-        description: HDMDescription,
-        hidden: int,
-        per_manner: bool,
-        known: Collection[Part] | None,
-        per_phone: bool = False,
-    ) -> None:
-        super().__init__(description, hidden, per_manner, known, per_phone)
+    def __init__(self, description: HDMDescription, settings: Mapping[str, Any]) -> None:
+        super().__init__(description, settings)
         self.audio_channel = description.get("audio_channel")
         self.front_end = front_end_of(description)
 

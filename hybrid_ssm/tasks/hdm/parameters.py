@@ -1,6 +1,6 @@
 """The parameters of a hidden dynamic model, with their starting point and their prior."""
 
-from collections.abc import Collection
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -54,7 +54,7 @@ class Variances:
 class HDMParameters(Model):
     """What a learner sets, for the data that `HDMDataModule.describe` tells of.
 
-    Calling it gives the model as plain tensors. Arguments as for the systems.
+    Calling it gives the model as plain tensors.
     """
 
     z0: Tensor
@@ -64,20 +64,13 @@ class HDMParameters(Model):
     prior_mean: Tensor
     prior_spread: Tensor
 
-    def __init__(
-        self,
-        description: HDMDescription,
-        hidden: int,
-        per_manner: bool,
-        known: Collection[Part] | None,
-        per_phone: bool = False,
-    ) -> None:
+    def __init__(self, description: HDMDescription, settings: Mapping[str, Any]) -> None:
         super().__init__(description)
-        self.phones = description["phones"]
-        manners = [manner if per_manner else "" for manner in description["manners"]]
-        manners = self.phones if per_phone else manners
+        self.phones, hidden = description["phones"], settings["hidden"]
+        manners = [manner if settings["per_manner"] else "" for manner in description["manners"]]
+        manners = self.phones if settings.get("per_phone") else manners  # which only EM has
         networks, z0 = sorted(set(manners)), _tensor(description["z0"])
-        self.known, m = set(known or ()), description["channels"]
+        self.known, m = set(settings["known"] or ()), description["channels"]
         self.dynamics = TargetDirectedDynamics(len(manners), len(z0))
         self.observation = MLPObservation(len(z0), m, hidden, len(networks))
         lpc = description.get("resonances")
@@ -137,7 +130,7 @@ class HDMParameters(Model):
         self.R.copy_(std.square())
 
         second = std[:, None].repeat(1, mlp.w2.shape[-1] + 1)
-        if self.resonances:  # the physics alone has the first word
+        if self.resonances:  # the networks start by adding nothing to the resonances' cepstra
             mlp.w2.zero_()
             mlp.b2[:, : self.resonances.cepstra] = 0
             second[: self.resonances.cepstra] *= _RESIDUAL

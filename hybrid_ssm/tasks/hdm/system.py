@@ -1,6 +1,6 @@
 """What the learners of the hidden dynamic model share: its start, its scores and its figures."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -13,7 +13,7 @@ from hybrid_ssm.settings import require
 from hybrid_ssm.tasks.hdm.hidden_dynamics import HiddenDynamics
 from hybrid_ssm.tasks.hdm.jacobian import squared_errors
 from hybrid_ssm.tasks.hdm.model import HDMModel
-from hybrid_ssm.tasks.hdm.parameters import Part, Variances
+from hybrid_ssm.tasks.hdm.parameters import Variances
 from hybrid_ssm.tasks.hdm.phone_means import PhoneMeans
 from hybrid_ssm.tasks.hdm.recovery import deviations
 from hybrid_ssm.tasks.hdm.survivors import search
@@ -49,20 +49,12 @@ class HDM(System):
     align = FromModel()
     rank = FromModel()
 
-    def __init__(
-        self,
-        known: list[Part] | None,
-        hidden: int,
-        per_manner: bool,
-        state_noise: float | None,
-        observation_noise: float | None,
-        variances: Variances | dict[str, Any],
-        patience: int,
-    ) -> None:
+    def __init__(self, patience: int) -> None:
         super().__init__(patience)
-        self.known = set(known or ())
-        self.state_noise, self.observation_noise = state_noise, observation_noise
-        self.variances = Variances(**variances) if isinstance(variances, dict) else variances
+        known, hidden = self.settings["known"], self.settings["hidden"]
+        self.known, self.variances = set(known or ()), Variances(**self.settings["variances"])
+        self.state_noise = self.settings["state_noise"]
+        self.observation_noise = self.settings["observation_noise"]
         some = self.known < {"phi", "targets", "weights"}
         require(some, "known", "at most two of phi, targets and weights", known)
         require(hidden >= 0, "hidden", "0 or more", hidden)
@@ -99,7 +91,7 @@ class HDM(System):
         return frames, phones
 
     @staticmethod
-    def misfit(model: HiddenDynamics, frames: Frames, phones: Tensor) -> Tensor:
+    def generation_errors(model: HiddenDynamics, frames: Frames, phones: Tensor) -> Tensor:
         """The `squared_errors` of the observations that the model generates from the phones."""
         return squared_errors(model, frames, phones, frames.values - model.generate(phones))
 
@@ -108,16 +100,24 @@ class HDM(System):
         if not self.observation_noise:
             self.trained.fit_noise(squares)
 
-    def training_scores(self, misfit: Tensor) -> dict[str, float]:
-        """What every learner reports of an epoch, given the corpus's `misfit`."""
-        return self.conclude("train", {"observation_mse": float(misfit[0].sum() / misfit[1].sum())})
+    def training_scores(self, errors: Tensor) -> dict[str, float]:
+        """What every learner reports of an epoch, given the corpus's `generation_errors`."""
+        return self.conclude("train", {"observation_mse": float(errors[0].sum() / errors[1].sum())})
+
+    def predict_step(self, batch: Batch, index: int = 0, dataloader_idx: int = 0) -> list[dict]:
+        """The fields of each utterance's hidden track, given its phones."""
+        frames, phones = self.unpack(batch)
+        return [
+            vars(self.trained.track(Frames.read(y[None, :n], None), said[None, :n], "smoother"))
+            for y, said, n in zip(frames.values, phones, frames.lengths.tolist(), strict=True)
+        ]
 
     def make_metric(self) -> Averages:
         return Averages("observation_mse", "phone_mean_mse", "log_likelihood")
 
     def assess(self, batch: Batch) -> None:
         model, (frames, phones) = self.trained(), self.unpack(batch)
-        squares, values = self.misfit(model, frames, phones).sum((1, 2))
+        squares, values = self.generation_errors(model, frames, phones).sum((1, 2))
         plain = frames.values - self.phone_means.means[phones]
         likelihood = model.infer(frames, phones, smoothed=False).log_likelihood.sum()
         self.metric.update(

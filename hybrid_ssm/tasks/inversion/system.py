@@ -13,7 +13,6 @@ from hybrid_ssm.data.ema.description import EMADescription
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.evaluation.metrics import Reliability, StandardErrors, TrajectoryError
 from hybrid_ssm.features.self_supervised import SelfSupervised
-from hybrid_ssm.formats.track import Track
 from hybrid_ssm.inference.padding import valid_frames
 from hybrid_ssm.settings import plain
 from hybrid_ssm.tasks.inversion.model import InversionModel, trained_with
@@ -146,12 +145,12 @@ class Inverter(System):
     def configure_callbacks(self) -> Any:
         return [*super().configure_callbacks(), _Calibrating()]
 
-    def predict_step(self, batch: Batch, index: int = 0, dataloader_idx: int = 0) -> list[Track]:
-        """The trajectories of each utterance."""
-        both = torch.stack(self.predict(batch), 1).numpy(force=True)
+    def predict_step(self, batch: Batch, index: int = 0, dataloader_idx: int = 0) -> list[dict]:
+        """Each utterance's ``name``, ``times (T,)``, and ``means`` and ``stds (T, C)`` in mm."""
+        rows = zip(batch["name"], batch["lengths"].tolist(), *self.predict(batch), strict=True)
         return [
-            Track(self.front_end.times(frames), list(self.channels), *each[:, :frames])
-            for each, frames in zip(both, batch["lengths"].tolist(), strict=True)
+            {"name": name, "times": self.front_end.times(T), "means": means[:T], "stds": stds[:T]}
+            for name, T, means, stds in rows
         ]
 
     def make_metric(self) -> TrajectoryError:
@@ -191,13 +190,10 @@ class Inverter(System):
     def figures(self, batch: Batch) -> dict[str, "Figure"]:
         from hybrid_ssm.evaluation.plots import plot_trajectories
 
-        first = {key: value[:1] for key, value in batch.items()}
-        frames = int(first["lengths"])
-        means, stds, truth = (
-            v[0, :frames].numpy(force=True) for v in (*self.predict(first), first["positions"])
-        )
-        times, title = self.front_end.times(frames), first["name"][0]
-        figure = plot_trajectories(times, self.channels, means, stds, truth, title=title)
+        (first,) = self.predict_step({key: value[:1] for key, value in batch.items()})
+        curves = first["means"], first["stds"], batch["positions"][0, : len(first["times"])]
+        shown = (curve.numpy(force=True) for curve in curves)
+        figure = plot_trajectories(first["times"], self.channels, *shown, title=first["name"])
         return {"trajectories": figure}
 
 

@@ -14,8 +14,9 @@ from hybrid_ssm.inference.arguments import Frames
 from hybrid_ssm.inference.checks import check
 from hybrid_ssm.inference.gaussian import Gaussian, predict
 from hybrid_ssm.inference.linear.decomposition import block_sizes
-from hybrid_ssm.inference.linear.kalman import kalman_filter
+from hybrid_ssm.inference.linear.kalman import kalman_filter, kalman_smoother
 from hybrid_ssm.inference.models import SHAPES, LinearGaussian, shaped
+from hybrid_ssm.inference.posterior import Posterior
 from hybrid_ssm.learning import lds
 from hybrid_ssm.learning.em import Statistics
 from hybrid_ssm.learning.expectations import PARTS, origins_of
@@ -37,6 +38,7 @@ class LDS(EMSystem):
         states: the size of the state; by default that of the data's states, or of its channels.
         start: starting values by name, as in ``{H: [[1, 0]]}``. The others come from the data.
         frozen: the parameters that keep their starting values, of F, u, Q, H, d, R, m0 and P0.
+            By default those that Deng and Shen do not learn.
         shared: the parts that are the same in every regime, of start, dynamics and observation.
         blocks: ``[states, channels]`` for each block, to learn through the decomposition filter.
         floor: the least variance of a noise, as a share of the variance of what it is added to.
@@ -48,17 +50,18 @@ class LDS(EMSystem):
     needs = SeriesDescription
     incidental = ("truth", "guess")
     monitor = "nll"
+    max_epochs = 300
     figure_interval = 25
 
     def __init__(
         self,
         states: int | None = None,
         start: dict[str, list | float] | None = None,
-        frozen: Sequence[str] = (),
+        frozen: Sequence[str] = ("d", "m0", "P0"),
         shared: Sequence[str] = (),
         blocks: list[list[int]] | None = None,
         floor: float = lds.FLOOR,
-        patience: int = 0,
+        patience: int = 5,
     ) -> None:
         super().__init__(patience)
         require(states is None or states >= 1, "states", "1 or more", states)
@@ -127,6 +130,10 @@ class LDS(EMSystem):
     def maximise(self, statistics: Statistics) -> None:
         self._assign(lds.maximise(self.model, statistics, self.frozen, self.floor, self.held))
 
+    def predict_step(self, batch: Batch, index: int = 0, dataloader_idx: int = 0) -> Posterior:
+        """The smoothed states of a batch's runs."""
+        return kalman_smoother(self._along(batch), batch["features"], batch["lengths"])
+
     def make_metric(self) -> Averages:
         return Averages("nll", "squares", "values", *["true_nll"] * ("truth" in self.description))
 
@@ -173,10 +180,12 @@ class LDS(EMSystem):
         for name, buffer in self.linear.named_buffers():
             buffer.copy_(getattr(model, name))
 
+    def _along(self, batch: Batch) -> LinearGaussian:
+        return self.model.along(batch["regimes"]) if self.description["regimes"] else self.model
+
     def _predictions(self, batch: Batch) -> tuple[Gaussian, Tensor]:
         """Each frame's features given the earlier ones ``(B, T)``, and the likelihood ``(B,)``."""
-        model = self.model.along(batch["regimes"]) if self.description["regimes"] else self.model
-        frames = Frames.read(batch["features"], batch["lengths"])
+        model, frames = self._along(batch), Frames.read(batch["features"], batch["lengths"])
         with naming(_runs(batch)):
             filtered = kalman_filter(model, frames.values, frames.lengths)
         p = model.expanded(frames)

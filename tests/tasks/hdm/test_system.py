@@ -88,7 +88,7 @@ def test_neither_the_batches_nor_the_back_end_change_the_result(learner, monkeyp
 def test_divergence_stops_with_a_message_and_keeps_the_last_good_model(
     command, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(hdm_ekf, "fade", lambda mean, covariance, *_: (mean, -1e9 * covariance))
+    monkeypatch.setattr(hdm_ekf, "forget", lambda mean, covariance, *_: (mean, -1e9 * covariance))
     settings = ["--config=hdm_ekfp", "--data.tokens=2", "--data.val=[]", "--out", tmp_path]
     assert "error: training diverged in epoch 2" in command("train", *settings, fails=True).err
     assert (hs.load(tmp_path / LAST).covariance[0].diag() > 0).all()

@@ -5,7 +5,7 @@ from torch import Tensor
 from hybrid_ssm.data.hdm.description import HDMDescription
 from hybrid_ssm.settings import require
 from hybrid_ssm.tasks.hdm.jacobian import flatten, squared_errors, unflatten
-from hybrid_ssm.tasks.hdm.learners.parameter_ekf import Form, absorb, fade, group
+from hybrid_ssm.tasks.hdm.learners.parameter_ekf import Form, forget, group, update_belief
 from hybrid_ssm.tasks.hdm.parameters import Part, Variances
 from hybrid_ssm.tasks.hdm.system import HDM
 from hybrid_ssm.training.recursive import RecursiveSystem
@@ -14,7 +14,7 @@ from hybrid_ssm.training.system import Batch
 # Jacobians taken far from the answer are wrong, and a filter that trusts them never recovers. So
 # the first pass assumes this multiple of the data's variance as noise, and from one pass to the
 # next the noise falls by this factor at most.
-_CAUTION = 25.0
+_NOISE_INFLATION = 25.0
 
 
 class HDMEKF(HDM, RecursiveSystem):
@@ -37,6 +37,7 @@ class HDMEKF(HDM, RecursiveSystem):
     """
 
     name = "hdm_ekf"
+    max_epochs = 10
     alternative = "hdm_gauss_newton"
     blind_epochs = 5
     covariance: Tensor
@@ -55,9 +56,7 @@ class HDMEKF(HDM, RecursiveSystem):
         variances: Variances = Variances(),
         patience: int = 0,
     ) -> None:
-        super().__init__(
-            known, hidden, per_manner, state_noise, observation_noise, variances, patience
-        )
+        super().__init__(patience)
         require(form in ("joint", "carried", "static"), "form", "joint, carried or static", form)
         require(not decoupled or form != "joint", "form", "carried or static if decoupled", form)
         require(0 < memory <= 1, "memory", "a share above 0", memory)
@@ -72,34 +71,34 @@ class HDMEKF(HDM, RecursiveSystem):
     def initialise(self, sample: list[Batch]) -> None:
         super().initialise(sample)
         if not self.observation_noise:
-            self.trained.R.mul_(_CAUTION)
+            self.trained.R.mul_(_NOISE_INFLATION)
         spread = self.trained.prior_spread[self.layout] * (self.layout >= 0)
         self.covariance.copy_(spread.square().diag_embed())
 
     def update(self, batch: Batch) -> dict[str, Tensor]:
         model, (frames, phones) = self.trained(), self.unpack(batch)
-        *belief, innovations = absorb(
+        *belief, innovations = update_belief(
             model, self.covariance, self.layout, frames, phones, self.form
         )
-        self._believe(*belief)
+        self._set_belief(*belief)
         return {
             "innovations": squared_errors(model, frames, phones, innovations),
-            "misfit": self.misfit(self.trained(), frames, phones),
+            "squares": self.generation_errors(self.trained(), frames, phones),
         }
 
     def review(self, totals: dict[str, Tensor]) -> dict[str, float]:
         squares, counts = totals["innovations"]
-        least = self.trained.R / _CAUTION
+        least = self.trained.R / _NOISE_INFLATION
         self.fit_noise(totals["innovations"])
         self.trained.R.clamp_(min=least)
         scores = {"innovation_mse": float(squares.sum() / counts.sum())}
-        return self.training_scores(totals["misfit"]) | scores
+        return self.training_scores(totals["squares"]) | scores
 
     def reopen(self) -> None:
         model, prior = self.trained(), self.trained.prior
-        mean, covariance = fade(flatten(model), self.covariance, self.layout, prior, self.memory)
-        self._believe(prior.confine(model, mean), covariance)
+        mean, covariance = forget(flatten(model), self.covariance, self.layout, prior, self.memory)
+        self._set_belief(prior.confine(model, mean), covariance)
 
-    def _believe(self, parameters: Tensor, covariance: Tensor) -> None:
+    def _set_belief(self, parameters: Tensor, covariance: Tensor) -> None:
         self.trained.assign(unflatten(self.trained(), parameters))
         self.covariance.copy_(covariance)

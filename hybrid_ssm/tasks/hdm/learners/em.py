@@ -39,6 +39,7 @@ class HDMEM(HDM, EMSystem):
     """
 
     name = "hdm_em"
+    max_epochs = 60
 
     def __init__(
         self,
@@ -52,16 +53,14 @@ class HDMEM(HDM, EMSystem):
         patience: int = 0,
         per_phone: bool = False,
     ) -> None:
-        super().__init__(
-            known, hidden, per_manner, state_noise, observation_noise, variances, patience
-        )
+        super().__init__(patience)
         require(anneal is None or 0 < anneal <= 1, "anneal", "a factor from 0 to 1", anneal)
         self.anneal = anneal
 
     def initialise(self, sample: list[Batch]) -> None:
         super().initialise(sample)
-        alike = (self.dynamics.targets == self.dynamics.targets[0]).all()
-        if "weights" in self.known or alike or self.trained.resonances:
+        same_targets = (self.dynamics.targets == self.dynamics.targets[0]).all()
+        if "weights" in self.known or same_targets or self.trained.resonances:
             return
         # Through a random network the smoother would lose what the targets already say, so the
         # networks first learn from the trajectories that those targets give.
@@ -83,7 +82,7 @@ class HDMEM(HDM, EMSystem):
         statistics = {
             "moments": moments(model, frames, phones, smoothed),
             "errors": self._errors(model, frames, phones, states),
-            "misfit": self.misfit(model, frames, phones),
+            "squares": self.generation_errors(model, frames, phones),
             "log_likelihood": smoothed.log_likelihood.sum(),
             "frames": frames.lengths.sum(),
         }
@@ -104,7 +103,7 @@ class HDMEM(HDM, EMSystem):
         self.trained.Q.copy_(Q.clamp(min=_LEAST_NOISE))
         self.fit_noise(statistics["errors"])
         noise = {"state_noise": float(torch.mean(self.trained.Q))}
-        return self.training_scores(statistics["misfit"]) | noise
+        return self.training_scores(statistics["squares"]) | noise
 
     @staticmethod
     def _errors(model: HiddenDynamics, frames: Frames, phones: Tensor, states: Tensor) -> Tensor:

@@ -34,6 +34,7 @@ class HDMGaussNewton(HDM, EMSystem):
     """
 
     name = "hdm_gauss_newton"
+    max_epochs = 120
     trial: Tensor  # the parameters that the next epoch tests
     promise: Tensor  # the gain expected of them, or 0 if they are the model's own
     damping: Tensor
@@ -49,9 +50,7 @@ class HDMGaussNewton(HDM, EMSystem):
         variances: Variances = Variances(),
         patience: int = 0,
     ) -> None:
-        super().__init__(
-            known, hidden, per_manner, state_noise, observation_noise, variances, patience
-        )
+        super().__init__(patience)
         require(tolerance >= 0, "tolerance", "0 or more", tolerance)
         self.tolerance = tolerance
 
@@ -71,13 +70,13 @@ class HDMGaussNewton(HDM, EMSystem):
         normal, gradient = normal_equations(
             trial, frames, phones, weights="weights" not in self.known
         )
-        squares, counts = misfit = self.misfit(model, frames, phones)
+        squares, counts = errors = self.generation_errors(model, frames, phones)
         surprise = squares / model.R + counts * (model.R.log() + LOG_TWO_PI)
         return {
             "normal": normal,
             "gradient": gradient,
-            "misfit": misfit,
-            "trial_misfit": self.misfit(trial, frames, phones),
+            "squares": errors,
+            "trial_squares": self.generation_errors(trial, frames, phones),
             "log_likelihood": -surprise.sum() / 2,
             "frames": frames.lengths.sum(),
             "unaligned": (batch["phones"][:, 0] < 0).sum(),
@@ -88,7 +87,7 @@ class HDMGaussNewton(HDM, EMSystem):
 
     def maximise(self, statistics: Statistics) -> dict[str, float]:
         model, prior = self.trained(), self.trained.prior
-        before, after = statistics["misfit"], statistics["trial_misfit"]
+        before, after = statistics["squares"], statistics["trial_squares"]
         trial_prior = -prior.distance(self.trial).square().sum() / 2
         gain = float(((before[0] - after[0]) / model.R).sum() / 2 + trial_prior - self.log_prior())
         if self.promise and not gain > 0:

@@ -38,7 +38,7 @@ def group(model: HiddenDynamics, free: Tensor, decoupled: bool) -> Tensor:
     return pad_sequence(blocks, batch_first=True, padding_value=-1)
 
 
-def absorb(
+def update_belief(
     model: HiddenDynamics,
     covariance: Tensor,
     layout: Tensor,
@@ -82,7 +82,7 @@ def absorb(
             output, H = _observe(model, layout, phone, z, gains, joint=bool(lead))
             innovations[b, t] = y - output
             R = model.R[model.network_of[phone[0]]]
-            change, P = _update(P, H, innovations[b, t], R)
+            change, P = _kalman_update(P, H, innovations[b, t], R)
             if not change.isfinite().all():
                 raise NumericalError(f"sequence {b}, frame {t}: {_FAILURE}")
             z = z + change[:, :n] if lead else z
@@ -93,23 +93,23 @@ def absorb(
     return parameters, covariance, innovations
 
 
-def fade(
-    parameters: Tensor, covariance: Tensor, layout: Tensor, prior: Prior, kept: float
+def forget(
+    parameters: Tensor, covariance: Tensor, layout: Tensor, prior: Prior, memory: float
 ) -> tuple[Tensor, Tensor]:
-    """The belief that has ``kept`` of the information that the data gave, and all of the prior's.
+    """The belief with the share ``memory`` of the data's information, and all of the prior's.
 
-    That is the normalised product of the belief to the power ``kept`` and the prior to the rest.
+    That is the normalised product of the belief to the power ``memory`` and the prior to the rest.
     In units of the prior's spreads, with ``d`` the mean's distance from the prior's::
 
-        C_new^-1 = kept C^-1 + (1 - kept) I        d_new = d - (1 - kept) C_new d
+        C_new^-1 = memory C^-1 + (1 - memory) I        d_new = d - (1 - memory) C_new d
     """
     used = layout >= 0
     spread = prior.spread[layout].where(used, 0)
     scale = spread[:, :, None] * spread[:, None, :]
     C = torch.where(scale > 0, covariance / scale, 0)
-    faded = symmetrize(torch.linalg.solve(kept * eye_like(C) + (1 - kept) * C, C))
-    shift = -(1 - kept) * matvec(faded, prior.distance(parameters)[layout]) * spread
-    return parameters.index_add(0, layout[used], shift[used]), faded * scale
+    widened = symmetrize(torch.linalg.solve(memory * eye_like(C) + (1 - memory) * C, C))
+    shift = -(1 - memory) * matvec(widened, prior.distance(parameters)[layout]) * spread
+    return parameters.index_add(0, layout[used], shift[used]), widened * scale
 
 
 def _predict(
@@ -140,7 +140,7 @@ def _observe(
     return output, torch.cat([by_state[None], H], 2) if joint else H
 
 
-def _update(P: Tensor, H: Tensor, innovation: Tensor, R: Tensor) -> tuple[Tensor, Tensor]:
+def _kalman_update(P: Tensor, H: Tensor, innovation: Tensor, R: Tensor) -> tuple[Tensor, Tensor]:
     """The change ``(G, w)`` in the means, and the new ``P``. The blocks share one innovation.
 
     The decoupled EKF of Puskorius and Feldkamp (1991), which with one block is the usual one::

@@ -32,13 +32,13 @@ class Augmentation:
         stretch: the usual share by which a crop's spectrum is raised or lowered.
     """
 
-    crop: float = 2.0
+    crop: float = 3.0
     tempo: float = 0.2
     channel: float = 0.05
     noise: float = 0.2
-    dropout: float = 0.15
+    dropout: float = 0.05
     ssl_dropout: float = 0.2
-    stretch: float = 0.0
+    stretch: float = 0.03
 
     def __post_init__(self) -> None:
         require(0 < self.crop < math.inf, "crop", "a time above 0", self.crop)

@@ -5,7 +5,7 @@ import math
 from torch import Tensor
 
 
-def misfit(means: Tensor, variances: Tensor, positions: Tensor, offset_weight: float) -> Tensor:
+def beta_nll(means: Tensor, variances: Tensor, positions: Tensor, offset_weight: float) -> Tensor:
     """The loss of each value in crops ``(N, T, C)``, which is 0 where a position is NaN.
 
     It is the negative log-likelihood, weighted by the predicted deviation, held constant (beta-NLL,

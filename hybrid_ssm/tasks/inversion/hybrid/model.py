@@ -1,7 +1,7 @@
 """A trained neural hybrid: an ensemble of encoders, each with its Kalman smoother."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 from itertools import cycle
 from typing import Any
 
@@ -17,7 +17,7 @@ from hybrid_ssm.nn.bank import Standardiser
 from hybrid_ssm.nn.encoders import ConvEncoder, Encoder, RecurrentEncoder
 from hybrid_ssm.settings import require
 from hybrid_ssm.tasks.inversion.hybrid.network import HybridNetwork, ModalDynamics
-from hybrid_ssm.tasks.inversion.hybrid.stream import Stream, track_whole
+from hybrid_ssm.tasks.inversion.hybrid.stream import Stream
 from hybrid_ssm.tasks.inversion.model import Batch, InversionModel, pool
 
 
@@ -27,28 +27,16 @@ class HybridModel(InversionModel):
     Apart they make different errors, and together fewer than one on all. Settings as for `Hybrid`.
     """
 
-    def __init__(
-        self,
-        description: EMADescription,
-        width: int,
-        dilations: Sequence[int],
-        chains: int,
-        modes: int,
-        look_ahead: float | None,
-        members: int,
-        context: float = 0.0,
-        recurrent: bool = False,
-        cepstral_weight: float = 1.0,
-    ) -> None:
+    def __init__(self, description: EMADescription, settings: Mapping[str, Any]) -> None:
         super().__init__(description)
-        self.width, self.dilations, self.chains, self.modes = width, tuple(dilations), chains, modes
-        self.look_ahead, self.members, self.cepstral_weight = look_ahead, members, cepstral_weight
-        self.context = math.ceil(context / self.front_end.shift) if look_ahead is None else 0
+        self.settings, self.members = settings, settings["members"]
+        self.causal = settings["look_ahead"] is not None
+        self.context = 0 if self.causal else math.ceil(settings["context"] / self.front_end.shift)
         self.overlap = max(self.overlap, self.context)
         self.layer_scales: Any = nn.ModuleList(map(Standardiser, layer_sizes(description["ssl"])))
         self.networks: Any = nn.ModuleList(
-            self.make_network(self.make_encoder(size, recurrent))
-            for _ in range(members)
+            self.make_network(self.make_encoder(size))
+            for _ in range(self.members)
             for size in self.view_sizes()
         )
         self.requires_grad_(False)
@@ -58,16 +46,18 @@ class HybridModel(InversionModel):
         layers = (len(scale.mean) for scale in self.layer_scales)
         return [self.front_end.size + size for size in (0, *layers)]
 
-    def make_encoder(self, inputs: int, recurrent: bool) -> Encoder:
+    def make_encoder(self, inputs: int) -> Encoder:
         """An encoder for features of this size. On the cepstra alone, LSTMs would overfit."""
-        if recurrent and inputs > self.front_end.size:
-            return RecurrentEncoder(inputs, self.width, self.context)
-        return ConvEncoder(inputs, self.width, self.dilations, self._frames_ahead(), self.context)
+        width, dilations = self.settings["width"], tuple(self.settings["dilations"])
+        if self.settings["recurrent"] and inputs > self.front_end.size:
+            return RecurrentEncoder(inputs, width, self.context)
+        return ConvEncoder(inputs, width, dilations, self._frames_ahead(), self.context)
 
     def make_network(self, encoder: Encoder) -> nn.Module:
         """One network of the ensemble."""
-        dynamics = ModalDynamics(self.modes, self.chains, self.front_end.shift)
-        return HybridNetwork(encoder, dynamics, len(self.channels), self.look_ahead is None)
+        sizes = self.settings["modes"], self.settings["chains"]
+        dynamics = ModalDynamics(*sizes, self.front_end.shift)
+        return HybridNetwork(encoder, dynamics, len(self.channels), not self.causal)
 
     def views(self, batch: Batch) -> list[Tensor]:
         """The inputs ``(B, T, D)`` of a member's networks: standardised, float32, zero-padded."""
@@ -92,8 +82,8 @@ class HybridModel(InversionModel):
         Cross-fitting calibrates the members one by one. Their errors then include what they would
         disagree about, so their disagreement is not added again.
         """
-        sizes = self.view_sizes()
-        weights = [self.cepstral_weight if size == self.front_end.size else 1 for size in sizes]
+        sizes, cepstral = self.view_sizes(), self.settings["cepstral_weight"]
+        weights = [cepstral if size == self.front_end.size else 1 for size in sizes]
         starts = range(0, len(estimates), len(sizes))
         members = [pool(estimates[at : at + len(sizes)], weights) for at in starts]
         if not self.description.get("folds"):
@@ -111,21 +101,23 @@ class HybridModel(InversionModel):
     def stream(self, sample_rate: float) -> Stream:
         """Start inverting audio that arrives in chunks."""
         self._require_causal()
-        return Stream(self, sample_rate)
+        return Stream(self, self.networks, self.combine, sample_rate)
 
     def track(self, frames: dict[str, Any], **options: Any) -> Track:
-        if self.look_ahead is None:
+        if not self.causal:
             return super().track(frames, **options)
-        return track_whole(self, frames["features"])
+        return Stream(self, self.networks, self.combine, self.front_end.rate).advance(
+            frames["features"], last=True
+        )
 
     def _require_causal(self) -> None:
-        if self.look_ahead is None:
+        if not self.causal:
             raise InputError(
                 "this model needs whole files: train inversion_hybrid_causal to stream"
             )
 
     def _frames_ahead(self) -> int | None:
-        if self.look_ahead is None:
+        if (seconds := self.settings["look_ahead"]) is None:
             return None
         if self.description["ssl"] or not self.front_end.causal:
             raise InputError(
@@ -133,6 +125,6 @@ class HybridModel(InversionModel):
                 "as in the config inversion_hybrid_causal"
             )
         half = self.front_end.frame / 2 / self.front_end.rate
-        enough = half <= self.look_ahead <= 60
-        require(enough, "look_ahead", f"{half:g} s (half a window) to 60 s", self.look_ahead)
-        return int((self.look_ahead - half) * self.front_end.rate / self.front_end.hop + 1e-9)
+        enough = half <= seconds <= 60
+        require(enough, "look_ahead", f"{half:g} s (half a window) to 60 s", seconds)
+        return int((seconds - half) * self.front_end.rate / self.front_end.hop + 1e-9)

@@ -1,6 +1,7 @@
 """Inversion of audio as it arrives."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import soxr
@@ -13,9 +14,7 @@ from hybrid_ssm.inference.gaussian import Gaussian
 from hybrid_ssm.pieces import pieces
 from hybrid_ssm.settings import require
 from hybrid_ssm.tasks.inversion.hybrid.chains import filter_onward
-
-if TYPE_CHECKING:
-    from hybrid_ssm.tasks.inversion.hybrid.model import HybridModel
+from hybrid_ssm.tasks.inversion.model import InversionModel
 
 _BLOCK = 3000  # frames that go through the networks at once
 
@@ -27,15 +26,18 @@ class Stream:
     not grow with its length.
     """
 
-    def __init__(self, model: "HybridModel", sample_rate: float) -> None:
+    def __init__(
+        self, model: InversionModel, networks: Any, combine: Callable[..., Any], sample_rate: float
+    ) -> None:
         require(1000 <= sample_rate <= 1e6, "sample_rate", "1,000 to 1,000,000 Hz", sample_rate)
-        self._model, self._front_end = model, model.front_end
-        rate, encoder = self._front_end.rate, model.networks[0].encoder
+        self._model, self._networks, self._combine = model, networks, combine
+        self._front_end = model.front_end
+        rate, encoder = self._front_end.rate, networks[0].encoder
         self._resampler = soxr.ResampleStream(sample_rate, rate, 1) if sample_rate != rate else None
         self._samples, self._skip, self._peak = np.zeros(0, np.float32), 0, 0.0
         self._ahead, self._margin = encoder.ahead, encoder.behind + encoder.ahead
         self._inputs = torch.zeros(1, encoder.behind, self._front_end.size, device=model.device)
-        self._beliefs: list[Gaussian | None] = [None] * model.members
+        self._beliefs: list[Gaussian | None] = [None] * len(networks)
         self._emitted, self._finished = 0, False
 
     def push(self, samples: Any) -> Track:
@@ -43,11 +45,11 @@ class Stream:
         require(np.ndim(samples) == 1, "samples", "one channel, (N,)", np.shape(samples))
         rate = self._front_end.rate
         chunk = read_audio((samples, rate), rate) if len(samples) else self._samples[:0]
-        return self._advance(self._features(chunk, last=False), last=False)
+        return self.advance(self._features(chunk, last=False), last=False)
 
     def finish(self) -> Track:
         """End the recording, and return the frames that were waiting for later audio."""
-        return self._advance(self._features(self._samples[:0], last=True), last=True)
+        return self.advance(self._features(self._samples[:0], last=True), last=True)
 
     def _features(self, chunk: np.ndarray, last: bool) -> np.ndarray:
         if self._finished:
@@ -66,7 +68,8 @@ class Stream:
         return features
 
     @torch.no_grad()
-    def _advance(self, features: np.ndarray, last: bool) -> Track:
+    def advance(self, features: np.ndarray, last: bool) -> Track:
+        """Take the next ``features (T, D)``, and return the frames that they complete."""
         model = self._model
         new = model.feature_scale(torch.as_tensor(features, device=model.device)).float()[None]
         beyond = new.new_zeros(1, self._ahead * last, new.shape[2])
@@ -75,18 +78,13 @@ class Stream:
         both = np.empty((2, count, len(model.channels)))
         for own, *_ in pieces(count, _BLOCK):
             members, block = [], inputs[:, own.start : own.stop + self._margin]
-            for m, network in enumerate(model.networks):
+            for m, network in enumerate(self._networks):
                 *moments, self._beliefs[m] = filter_onward(
                     network.evidence(block), self._beliefs[m]
                 )
                 members.append(network.positions(*moments))
-            estimate = model.in_millimetres(*model.combine(members))
+            estimate = model.in_millimetres(*self._combine(members))
             both[:, own] = torch.cat(estimate).numpy(force=True)
         times = self._front_end.times(count, first=self._emitted)
         self._inputs, self._emitted = inputs[:, count:], self._emitted + count
         return Track(times, list(model.channels), *both)
-
-
-def track_whole(model: "HybridModel", features: np.ndarray) -> Track:
-    """A causal hybrid's trajectories for all the ``features (T, D)`` of a recording."""
-    return Stream(model, model.front_end.rate)._advance(features, last=True)

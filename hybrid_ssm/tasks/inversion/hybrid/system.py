@@ -3,18 +3,19 @@
 import copy
 from functools import partial
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from hybrid_ssm.data.batches import select
+from hybrid_ssm.data.ema.datamodule import MochaDataModule
 from hybrid_ssm.data.ema.description import EMADescription
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.learning.muon import Muon, keep_average
 from hybrid_ssm.settings import plain, require
 from hybrid_ssm.tasks.inversion.hybrid.augmentation import Augmentation, draw_crops
-from hybrid_ssm.tasks.inversion.hybrid.loss import misfit
+from hybrid_ssm.tasks.inversion.hybrid.loss import beta_nll
 from hybrid_ssm.tasks.inversion.hybrid.model import HybridModel
 from hybrid_ssm.tasks.inversion.system import Inverter
 from hybrid_ssm.training.gradient import GradientSystem
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # The settings that weights must fit.
-_SHAPE = "width", "dilations", "chains", "modes", "look_ahead", "context", "recurrent"
+_SHAPE = "width", "dilations", "chains", "modes", "look_ahead", "context"
 
 
 class Hybrid(Inverter, GradientSystem):
@@ -56,6 +57,15 @@ class Hybrid(Inverter, GradientSystem):
 
     name = "hybrid"
     model_type = HybridModel
+    max_epochs = 100
+    data_defaults: ClassVar = {
+        "mocha": {
+            "front_end": {"window": 0.04, "shift": 0.02, "filters": 40, "cepstra": 32, "deltas": 0},
+            "batch_size": 4,
+            "folds": 5,  # each member leaves out other texts, which calibrate the error bars
+            "degradation": {"share": 0.4},
+        }
+    }
     takes_ssl = cross_fits = True
     sample_frames = 20_000
     figure_interval = 50
@@ -71,15 +81,15 @@ class Hybrid(Inverter, GradientSystem):
         chains: int = 32,
         modes: int = 8,
         look_ahead: float | None = None,
-        members: int = 1,
+        members: int = 5,
         learning_rate: float = 0.02,
-        weight_decay: float = 0.4,
+        weight_decay: float = 0.2,
         augmentation: Augmentation = Augmentation(),
         patience: int = 0,
-        context: float = 0.0,
-        recurrent: bool = False,
-        offset_weight: float = 1.0,
-        cepstral_weight: float = 1.0,
+        context: float = 4.0,
+        recurrent: bool = True,
+        offset_weight: float = 0.2,
+        cepstral_weight: float = 0.25,
     ) -> None:
         super().__init__(learning_rate, patience)
         sizes = {"width": width, "chains": chains, "modes": modes, "members": members}
@@ -111,7 +121,7 @@ class Hybrid(Inverter, GradientSystem):
         Features and positions stay standardised for the new data, which takes up a new placing.
         """
         self.require_same_features(source)
-        for name in _SHAPE:
+        for name in _SHAPE + ("recurrent",) * bool(self.trained.layer_scales):
             if (theirs := source.settings[name]) != self.settings[name]:
                 raise InputError(f"its networks need model.{name} {theirs}")
         shared = [channel for channel in self.channels if channel in source.channels]
@@ -126,6 +136,8 @@ class Hybrid(Inverter, GradientSystem):
         self.calibration[to] = source.calibration[of]
 
     def on_train_start(self) -> None:
+        if not self.global_step:  # a new run starts from the weights in use
+            self.learners.load_state_dict(self.trained.networks.state_dict())
         if (folds := self.description.get("folds")) and self.trainer.is_global_zero:
             print(
                 f"Cross-fitting: the validation utterances are trained on too, in {folds} fold(s). "
@@ -154,7 +166,7 @@ class Hybrid(Inverter, GradientSystem):
             dropout = partial(crops.drop, share=how.dropout)
             means, variances = network(crops.features, crops.lengths, dropout)
             offset_weight = self.offset_weight if x.shape[-1] == self.front_end.size else 1
-            losses = misfit(means, variances, crops.positions, offset_weight)
+            losses = beta_nll(means, variances, crops.positions, offset_weight)
             total = total + (losses * weights).sum()
             count += int(crops.positions.isfinite().sum())
         return total, count / len(self.learners)
@@ -180,7 +192,8 @@ class Hybrid(Inverter, GradientSystem):
 
     @property
     def _fold_of(self) -> dict[str, int]:
-        return getattr(self.datamodule, "fold_of", {}) if self._trainer else {}
+        data = self._trainer and self.datamodule
+        return data.fold_of if isinstance(data, MochaDataModule) else {}
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         matrices = [p for network in self.learners for p in network.hidden_matrices()]
@@ -189,7 +202,8 @@ class Hybrid(Inverter, GradientSystem):
     def on_before_optimizer_step(self, optimizer: Any) -> None:
         for network in self.learners:
             nn.utils.clip_grad_norm_(network.parameters(), 1, foreach=True)
-        optimizer.schedule(self.learning_rate, self.global_step)
+        if not self.trainer.lr_scheduler_configs:  # such as that of a search for the rate
+            optimizer.schedule(self.learning_rate, self.global_step)
 
     def on_train_batch_end(self, *_: Any) -> None:
         keep_average(self.trained.networks, self.learners, self.global_step)

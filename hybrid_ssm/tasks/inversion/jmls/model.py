@@ -1,5 +1,6 @@
 """An ensemble of jump Markov linear systems whose modes may follow each other in any order."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
 import torch
@@ -55,29 +56,22 @@ class JMLSModel(InversionModel):
 
     methods = tuple(METHODS)
 
-    def __init__(
-        self,
-        description: EMADescription,
-        modes: int,
-        ensemble: int,
-        prior_frames: float,
-        alpha: float,
-        acoustic_weight: float,
-        derivatives: int,
-        coil_noise: float | None,
-        floor: float,
-        method: str,
-        shortlist: int,
-        prune: float,
-    ) -> None:
+    def __init__(self, description: EMADescription, settings: Mapping[str, Any]) -> None:
         super().__init__(description)
-        self.modes, self.method, self.shortlist, self.prune = modes, method, shortlist, prune
+        self.modes, self.method, self.prune = (
+            settings["modes"],
+            settings["method"],
+            settings["prune"],
+        )
+        self.shortlist, derivatives = settings["shortlist"], settings["derivatives"]
+        coil_noise, alpha = settings["coil_noise"], settings["alpha"]
         self.coil_noise = _COIL_NOISE * bool(derivatives) if coil_noise is None else coil_noise
-        overall = OverallSystem(len(self.channels), self.front_end.size, derivatives, floor)
+        sizes = len(self.channels), self.front_end.size
+        overall = OverallSystem(*sizes, derivatives, settings["floor"])
         transitions, least_frames = self._structure(overall)
-        learning = prior_frames, least_frames, alpha, acoustic_weight
+        learning = settings["prior_frames"], least_frames, alpha, settings["acoustic_weight"]
         self.members: Any = nn.ModuleList(
-            JumpLinear(overall, transitions, *learning) for _ in range(ensemble)
+            JumpLinear(overall, transitions, *learning) for _ in range(settings["ensemble"])
         )
         # The other priors change with the E-step, so that there is no one objective to raise.
         self.exact = not (alpha or least_frames)

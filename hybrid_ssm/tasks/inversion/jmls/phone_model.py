@@ -1,7 +1,8 @@
 """A jump Markov linear system whose modes are parts of phones, in left-to-right order."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -27,29 +28,17 @@ _STATIC_EPOCHS = 2
 class PhoneModel(JMLSModel):
     """Inference along a transcription or a phone loop. Settings as for `PhoneJMLS`."""
 
-    def __init__(
-        self,
-        description: EMADescription,
-        states: int,
-        transcribed: bool,
-        prior_frames: float,
-        alpha: float,
-        acoustic_weight: float,
-        derivatives: int,
-        coil_noise: float | None,
-        floor: float,
-        method: str,
-        prune: float,
-    ) -> None:
-        self.phones, self.states, self.transcribed = description["phones"], states, transcribed
+    def __init__(self, description: EMADescription, settings: Mapping[str, Any]) -> None:
+        self.phones, self.states = description["phones"], settings["states"]
+        self.transcribed = settings["transcribed"]
         if not self.phones:
             raise InputError(
                 "data.root: there are no label files, and a phone model needs one for each "
                 "utterance; the config inversion_jmls needs none"
             )
-        learning = prior_frames, alpha, acoustic_weight, derivatives, coil_noise, floor
         # A shortlist could leave a phone no way on.
-        super().__init__(description, len(self.phones) * states, 1, *learning, method, 0, prune)
+        own = {"modes": len(self.phones) * self.states, "ensemble": 1, "shortlist": 0}
+        super().__init__(description, {**settings, **own})
 
     def invert(
         self, audio: Audio, *, labels: Path | str | None = None, method: str | None = None

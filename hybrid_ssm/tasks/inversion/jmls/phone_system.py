@@ -39,6 +39,7 @@ class PhoneJMLS(Inverter, EMSystem):
 
     name = "phone_jmls"
     model_type = PhoneModel
+    max_epochs = 8
     incidental = tuple(key for key in Inverter.incidental if key != "phones")
 
     exact = FromModel()
@@ -57,7 +58,7 @@ class PhoneJMLS(Inverter, EMSystem):
         derivatives: int = 0,
         coil_noise: float | None = None,
         floor: float = 1e-5,
-        method: Method = "imm-smoother",
+        method: Method = "imm-two-filter",
         prune: float = 1e-8,
         patience: int = 2,
     ) -> None:

@@ -38,6 +38,7 @@ class JMLS(Inverter, EMSystem):
 
     name = "jmls"
     model_type = JMLSModel
+    max_epochs = 6
 
     exact = FromModel()
     method = FromModel()
@@ -47,14 +48,14 @@ class JMLS(Inverter, EMSystem):
     def __init__(
         self,
         modes: int = 64,
-        ensemble: int = 3,
+        ensemble: int = 6,
         prior_frames: float = 8.0,
         alpha: float = 0.0,
-        acoustic_weight: float = 0.5,
+        acoustic_weight: float = 0.7,
         derivatives: int = 0,
         coil_noise: float | None = None,
         floor: float = 1e-5,
-        method: Method = "imm-smoother",
+        method: Method = "imm-two-filter",
         shortlist: int = 4,
         prune: float = 1e-4,
         patience: int = 2,

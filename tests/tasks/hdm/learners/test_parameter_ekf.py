@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 from hybrid_ssm.errors import NumericalError
 from hybrid_ssm.tasks.hdm.jacobian import MOST_PHI, Prior, arrange, flatten, unflatten
-from hybrid_ssm.tasks.hdm.learners.parameter_ekf import absorb, fade, group
+from hybrid_ssm.tasks.hdm.learners.parameter_ekf import forget, group, update_belief
 from tests.tasks.hdm.cases import generate, observe, random_case, step
 
 VARIANCE = 0.003
@@ -45,7 +45,7 @@ def test_the_joint_filter_is_the_textbook_ekf_of_the_augmented_state(backend):
             x, P = textbook_update(x, P, jacobian(h, x), frame - h(x), R)
         theta, P = x[n:], P[n:, n:]
 
-    mean, covariance, _ = absorb(model, *start(model), frames, phones, "joint", backend)
+    mean, covariance, _ = update_belief(model, *start(model), frames, phones, "joint", backend)
     assert_close(mean, theta, rtol=0, atol=1e-10)
     assert_close(covariance[0], P, rtol=0, atol=1e-12)
 
@@ -69,7 +69,9 @@ def test_static_derivatives_treat_the_last_state_as_given(backend, decoupled):
         theta, P = textbook_update(theta, P, jacobian(h, theta), frame - h(theta), R)
         P = P * kept
 
-    mean, covariance, _ = absorb(model, covariance, layout, frames, phones, "static", backend)
+    mean, covariance, _ = update_belief(
+        model, covariance, layout, frames, phones, "static", backend
+    )
     assert len(blocks) == (2 * (3 + 3) + 3 if decoupled else 1)
     assert_close(mean, theta, rtol=0, atol=1e-10)
     for block, found in zip(blocks, covariance, strict=True):
@@ -81,7 +83,7 @@ def test_carried_derivatives_gather_the_information_of_the_whole_trajectory(back
     frames.values[0] = generate(model, phones[0])  # so that the parameters stay where they are
     J = jacobian(lambda theta: generate(unflatten(model, theta), phones[0]), flatten(model))
     J = (J / model.R[model.network_of[phones[0]]].sqrt()[..., None]).flatten(0, 1)
-    _, covariance, _ = absorb(model, *start(model), frames, phones, "carried", backend)
+    _, covariance, _ = update_belief(model, *start(model), frames, phones, "carried", backend)
     assert_close(covariance[0].inverse(), J.T @ J + torch.eye(J.shape[1]).double() / VARIANCE)
 
 
@@ -99,7 +101,9 @@ def test_the_back_ends_agree_and_leave_fixed_values_alone(
 ):
     model, frames, phones = random_case(seed, n, m, hidden)
     belief = start(model, free, decoupled and form != "joint", variance=0.3)
-    ours, theirs = (absorb(model, *belief, frames, phones, form, b) for b in ("native", "torch"))
+    ours, theirs = (
+        update_belief(model, *belief, frames, phones, form, b) for b in ("native", "torch")
+    )
     assert_close(ours, theirs, equal_nan=True)
     fixed = arrange(model, *free) == 0
     assert torch.equal(ours[0][fixed], flatten(model)[fixed])
@@ -108,14 +112,16 @@ def test_the_back_ends_agree_and_leave_fixed_values_alone(
 @pytest.mark.parametrize("form", ["joint", "carried"])
 def test_every_build_agrees_with_torch(instruction_set, form):
     model, frames, phones = random_case(n=3, m=5, hidden=4)
-    results = (absorb(model, *start(model), frames, phones, form, b) for b in ("native", "torch"))
+    results = (
+        update_belief(model, *start(model), frames, phones, form, b) for b in ("native", "torch")
+    )
     assert_close(*results, equal_nan=True)
 
 
 def test_time_constants_stay_in_range_under_wild_data(backend):
     model, frames, phones = random_case()
     frames.values.mul_(100)
-    mean, _, _ = absorb(
+    mean, _, _ = update_belief(
         model, *start(model, (0, 0, 1, 0), variance=1), frames, phones, "joint", backend
     )
     phi = unflatten(model, mean).phi
@@ -126,13 +132,13 @@ def test_time_constants_stay_in_range_under_wild_data(backend):
 def test_a_breakdown_names_its_frame(backend):
     model, frames, phones = random_case(gaps=False)
     with pytest.raises(NumericalError, match="sequence 0, frame 0"):
-        absorb(model, *start(model, variance=-100), frames, phones, "carried", backend)
+        update_belief(model, *start(model, variance=-100), frames, phones, "carried", backend)
 
 
 def test_fading_mixes_the_information_of_belief_and_prior():
     root, (mean, centre, spread) = torch.randn(4, 4).double(), torch.rand(3, 4).double() + 0.5
     P, layout = root @ root.T, torch.tensor([[0, 1, 2, 3]])
-    faded_mean, faded = fade(mean, P[None], layout, Prior(centre, spread), 0.3)
+    faded_mean, faded = forget(mean, P[None], layout, Prior(centre, spread), 0.3)
     precision = 0.3 * P.inverse() + 0.7 * spread.pow(-2).diag()
     assert_close(faded[0].inverse(), precision)
     assert_close(precision @ faded_mean, 0.3 * P.inverse() @ mean + 0.7 * centre / spread**2)

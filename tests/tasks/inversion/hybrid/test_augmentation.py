@@ -18,7 +18,7 @@ def ramp(frames):
 
 @given(st.integers(1, 300), st.integers(0, 99))
 def test_features_and_positions_stay_in_step(frames, seed):
-    how = Augmentation(crop=1, channel=0, noise=0)
+    how = Augmentation(crop=1, channel=0, noise=0, stretch=0)
     crops = draw_crops({"a": ramp(frames)}, [seed], how, *cepstra(3))
     assert len(crops.lengths) == max(1, round(frames / 50))
     for x, y, length in zip(*crops[:3], strict=True):
@@ -39,7 +39,7 @@ def test_an_utterance_gets_the_same_crops_and_dropout_in_any_company():
 
 
 def test_dropout_drops_its_share_and_keeps_the_mean():
-    crops = draw_crops({"a": ramp(400)}, [0], Augmentation(), *cepstra(3))
+    crops = draw_crops({"a": ramp(400)}, [0], Augmentation(crop=2), *cepstra(3))
     units = crops.drop(torch.ones(4, 100, 100), 0.25)
     assert float((units == 0).float().mean()) == pytest.approx(0.25, abs=0.01)
     assert float(units.mean()) == pytest.approx(1, abs=0.02)

@@ -43,8 +43,9 @@ def test_outputs_are_taken_by_the_name_of_their_channel(description):
 
 @pytest.mark.parametrize(
     ("settings", "cause"),
-    [({"width": 6}, "model.width 8"), ({"recurrent": True}, "model.recurrent")],
+    [({"width": 6}, "model.width 8"), ({"recurrent": False}, "model.recurrent")],
 )
 def test_networks_that_do_not_fit_are_refused(description, settings, cause):
+    description = description | {"ssl": {"model": "any", "layers": [1], "size": 3}}
     with pytest.raises(hs.InputError, match=cause):
         built(description, **settings).take_over(built(description))
