@@ -1,12 +1,9 @@
-"""MATLAB files up to version 7: numbers, text and structs.
+"""MATLAB files up to version 7, through SciPy."""
 
-Not SciPy's reader, so that every size is checked against the file before anything is allocated.
-"""
-
+import io
 import math
 import struct
 import zlib
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -16,98 +13,66 @@ from hybrid_ssm.files import LARGEST_FILE
 
 SIGNATURE = b"MATLAB "
 
-_TYPES = {
-    1: "i1",
-    2: "u1",
-    3: "i2",
-    4: "u2",
-    5: "i4",
-    6: "u4",
-    7: "f4",
-    9: "f8",
-    12: "i8",
-    13: "u8",
-}
-_TYPES |= {16: "u1", 17: "u2", 18: "u4"}  # Unicode
-_MATRIX, _COMPRESSED, _UTF8 = 14, 15, 16
-_STRUCT, _TEXT, _NUMERIC, _COMPLEX = 2, 4, range(6, 16), 0x800
-
-Element = tuple[int, memoryview]
+# The codes of MathWorks' "MAT-File Format": the types of elements, and the classes of matrices.
+_MATRIX, _COMPRESSED, _PLAIN = 14, 15, {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
+_SPARSE, _OPAQUE, _ARRAYS, _COMPLEX = 5, 17, range(4, 16), 0x800
 
 
 def parse_matlab(content: bytes) -> dict[str, Any]:
     """The variables by name: arrays, strings, lists of dicts for structs, and None for the rest."""
+    from scipy.io import loadmat  # slow to import
+
     if content.startswith(b"MATLAB 7.3"):
         raise InputError("MATLAB's 7.3 format is not read: save the file with -v7")
-    variables: dict[str, Any] = {}
-    room = LARGEST_FILE
     try:
-        order = {b"IM": "<", b"MI": ">"}[content[126:128]]
-        for kind, data in _elements(memoryview(content)[128:], order):
-            if kind == _COMPRESSED:
-                stream = zlib.decompressobj()
-                plain = stream.decompress(data, room + 1)
-                if (room := room - len(plain)) < 0:
-                    raise InputError(f"unpacks to more than the limit, {LARGEST_FILE // 10**6} MB")
-                if not stream.eof:
-                    raise EOFError
-                kind, data = next(_elements(memoryview(plain), order))
-            if kind == _MATRIX:
-                variables.update([_matrix(data, order)])
+        _check(memoryview(content)[128:], {b"IM": "<", b"MI": ">"}[content[126:128]], LARGEST_FILE)
+        variables = loadmat(io.BytesIO(content))
+        return {name: _plain(value) for name, value in variables.items() if name[:2] != "__"}
     except InputError:
         raise
-    except (
-        LookupError,
-        ValueError,
-        EOFError,
-        StopIteration,
-        RuntimeError,
-        struct.error,
-        zlib.error,
-    ):
+    except Exception:  # a damaged file can make SciPy raise nearly anything
         raise InputError("a truncated or damaged MATLAB file") from None
-    return variables
 
 
-def _elements(data: memoryview, order: str) -> Iterator[Element]:
-    """Each one's type code and bytes."""
+def _plain(value: Any) -> Any:
+    if not isinstance(value, np.ndarray):
+        return None
+    if fields := value.dtype.names:
+        return [{name: _plain(entry[name]) for name in fields} for entry in value.ravel("F")]
+    if value.dtype.kind == "U":
+        return "".join(value.ravel())
+    return value if value.dtype.kind in "iuf" else None
+
+
+def _check(data: memoryview, order: str, room: int) -> list[tuple[int, memoryview]]:
+    """The type and the bytes of each element, if SciPy can be trusted with them.
+
+    It unpacks without limit, allocates what a shape claims, and crashes on a type out of place.
+    """
+    elements = []
     while data:
         kind, size = struct.unpack_from(f"{order}II", data)
+        start, step = 8, 8 + size + (0 if kind == _COMPRESSED else -size % 8)
         if kind >> 16:  # up to four bytes share their tag
             kind, size, start, step = kind & 0xFFFF, kind >> 16, 4, 8
-        else:
-            start, step = 8, 8 + size + (0 if kind == _COMPRESSED else -size % 8)
-        if start + size > min(len(data), step):
-            raise EOFError
-        yield kind, data[start : start + size]
-        data = data[step:]
-
-
-def _numbers(element: Element, order: str) -> np.ndarray:
-    return np.frombuffer(element[1], order + _TYPES[element[0]])
-
-
-def _matrix(data: memoryview, order: str) -> tuple[str, Any]:
-    if not data:
-        return "", None
-    parts = _elements(data, order)
-    flags = struct.unpack_from(f"{order}I", next(parts)[1])[0]
-    category = flags & 0xFF
-    if flags & _COMPLEX or category not in (_STRUCT, _TEXT, *_NUMERIC):
-        return "", None
-    shape = np.frombuffer(next(parts)[1], f"{order}u4").tolist()
-    name = bytes(next(parts)[1]).decode("latin-1")
-    if category == _STRUCT:
-        width, packed = struct.unpack(f"{order}I", next(parts)[1])[0], bytes(next(parts)[1])
-        fields = [packed[i : i + width].partition(b"\0")[0] for i in range(0, len(packed), width)]
-        count = math.prod(shape[:8]) if fields else 0
-        return name, [
-            {field.decode("latin-1"): _matrix(next(parts)[1], order)[1] for field in fields}
-            for _ in range(count)
-        ]
-    element = next(parts)
-    if category != _TEXT:
-        return name, _numbers(element, order).reshape(shape, order="F")
-    if element[0] == _UTF8:
-        return name, bytes(element[1]).decode(errors="replace")
-    return name, _numbers(element, order).astype("<u4").tobytes().decode("utf-32-le", "replace")
+        body, data = data[start:step][:size], data[step:]
+        sound = len(body) == size and kind in {*_PLAIN, _MATRIX, _COMPRESSED}
+        if kind == _COMPRESSED:
+            unpacked = zlib.decompressobj().decompress(body, room + 1)
+            if (room := room - len(unpacked)) < 0:
+                raise InputError(f"unpacks to more than the limit, {LARGEST_FILE // 10**6} MB")
+            _check(memoryview(unpacked), order, 0)
+        elif kind == _MATRIX and size:
+            kinds, parts = zip(*_check(body, order, 0), strict=True)
+            flags = struct.unpack_from(f"{order}I", parts[0])[0]
+            sound &= len(parts[0]) == 8
+            if (category := flags & 0xFF) in _ARRAYS:  # flags, shape, name, indices, and values
+                count = 4 + 2 * (category == _SPARSE) + bool(flags & _COMPLEX)
+                sound &= len(kinds) == count and {*kinds} <= _PLAIN
+            if category not in (_SPARSE, _OPAQUE):
+                shape = np.frombuffer(parts[1], f"{order}u4").tolist()
+                sound &= 0 < len(shape) <= 32 and math.prod(shape) <= size
+        if not sound:
+            raise ValueError
+        elements.append((kind, body))
+    return elements
