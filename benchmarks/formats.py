@@ -1,28 +1,99 @@
-"""Does the form of a corpus matter? Train on it as it is, and as three labs would have saved it.
+"""Does the form of a file matter?
 
-    python -m benchmarks.formats DATA/ema/dpm --config inversion_jmls --data.test '*1[3-6]'
+    python -m benchmarks.formats tables
+    python -m benchmarks.formats corpus DATA/ema/dpm --config inversion_jmls --data.test '*1[3-6]'
 
-The corpus is in MOCHA's layout. The head motion, lost frames and timecode are simulated.
+``tables`` reads generated tables of 50 MB as a series, beside ``pandas.read_csv``.
+``corpus`` trains on a corpus in MOCHA's layout, and on it as three labs would have saved it. The
+head motion, lost frames and timecode are simulated.
 """
 
 import argparse
 import contextlib
 import io
 import json
+import subprocess
+import sys
 import tempfile
 import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas
 
 import hybrid_ssm as hs
 from hybrid_ssm.cli.main import main as command
+from hybrid_ssm.evaluation.tables import format_table
 from hybrid_ssm.formats.articulography.channels import coil_of
 from hybrid_ssm.formats.articulography.reader import read_articulation
 from hybrid_ssm.formats.audio.reader import read_audio
 from tests.data.ema import labs
 
 RATE = 16000
+TABLE_BYTES = 50_000_000
+# Run in a process of its own, which prints the CPU seconds and the rise of its peak memory (Linux).
+MEASURE = """
+import pathlib, re, sys, time, pandas
+from hybrid_ssm.formats.tables.series import read_run
+
+def peak():
+    return int(re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1])
+
+path, memory, start = pathlib.Path(sys.argv[1]), peak(), time.process_time()
+{}
+print(time.process_time() - start, (peak() - memory) * 1024 / 1e6)
+"""
+
+
+def write_table(path, channels=10, gaps=0.0, dates=False, **style):
+    """A clock and noise. ``gaps`` is the share of the cells that are empty, at least one."""
+
+    def table(rows):
+        values = np.random.default_rng(0).normal(0, 20, (rows, channels))
+        if gaps:
+            values[np.random.default_rng(1).random(values.shape) < gaps] = np.nan
+            values[rows // 2, -1] = np.nan
+        times = (
+            pandas.date_range("2024", periods=rows, freq="s") if dates else np.arange(rows) / 100
+        )
+        frame = pandas.DataFrame(values, pandas.Index(times, name="time")).add_prefix("x")
+        return frame.to_csv(**{"float_format": "%.4f"} | style).encode()
+
+    path.write_bytes(table(TABLE_BYTES * 20_000 // len(table(20_000))))
+
+
+def measure(statement, path, repeats=3):
+    call = [sys.executable, "-W", "ignore", "-c", MEASURE.format(statement), path]
+    return np.array([subprocess.check_output(call).split() for _ in range(repeats)], float).min(0)
+
+
+def tables():
+    cases = {
+        "no gaps": {},
+        "one empty cell": {"gaps": 1e-12},
+        "5% empty": {"gaps": 0.05},
+        "5% empty, one channel": {"gaps": 0.05, "channels": 1},
+        "5% empty, 200 channels": {"gaps": 0.05, "channels": 200},
+        "5% empty, 17 digits": {"gaps": 0.05, "float_format": None},
+        "5% empty, dates": {"gaps": 0.05, "dates": True},
+        "5% empty, German Excel": {
+            "gaps": 0.05,
+            "sep": ";",
+            "decimal": ",",
+            "lineterminator": "\r\n",
+        },
+    }
+    rows = [["table", "s", "pandas", "ratio", "MB", "pandas", "ratio"]]
+    with tempfile.TemporaryDirectory() as temporary:
+        for name, case in cases.items():
+            write_table(path := Path(temporary, "table.csv"), **case)
+            told = {key: case[key] for key in ("sep", "decimal") if key in case}
+            ours = measure("read_run(path)", path)
+            theirs = measure(f"pandas.read_csv(path, **{told})", path)
+            figures = np.column_stack([ours, theirs, ours / theirs]).ravel()
+            rows.append([name, *(f"{figure:.3g}" for figure in figures)])
+            print(f"{len(rows) - 1} of {len(cases)}", end="\r", file=sys.stderr)
+    print(format_table(rows))
 
 
 def train(root, out, arguments):
@@ -56,10 +127,20 @@ def error_after_a_beep(system, paths, gain):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.split("\n")[0], allow_abbrev=False)
-    parser.add_argument("root", type=Path)
-    parser.add_argument("--data.test", dest="test", required=True, metavar="GLOB")
+    parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
+    jobs = parser.add_subparsers(dest="job", required=True)
+    jobs.add_parser("tables")
+    job = jobs.add_parser("corpus", allow_abbrev=False)
+    job.add_argument("root", type=Path)
+    job.add_argument("--data.test", dest="test", required=True, metavar="GLOB")
     options, arguments = parser.parse_known_args()
+    if options.job == "tables":
+        tables()
+    else:
+        corpus(options, arguments)
+
+
+def corpus(options, arguments):
     arguments += ["--data.test", options.test]
     paths = sorted(options.root.glob("*.ema"))
     warnings.simplefilter("ignore")

@@ -64,7 +64,8 @@ mocha: {group: text, audio_channel: null, exclude: null, label_tier: null, folds
   degradation: {share: 0.0, snr: [5.0, 30.0], noises: null, reverberation: 0.8, band: 3400.0,
   copies: 3}}
 hdm: {group: text, audio_channel: null, resonances: false, formant_scale: null}
-series: {group: text}
+series: {group: text, time: '(?i)(t|time|frame)( *[(\\[].*|_m?s)?', channels: '.*', missing: null,
+  states: '(?i)state([^a-z].*)?'}
 aurora2: {group: utterance, audio_channel: null}
 audio: {group: text, audio_channel: null, exclude: null}
 """)
@@ -199,6 +200,8 @@ def _spelled_out(section: str, name: str, given: dict[str, Any], version: int) -
     if version == 1 and "group" in defaults:
         defaults["group"] = "number"
     settings = _merged(defaults, given)
+    if name == "series" and str(settings["root"]).lower().endswith(".npz"):
+        settings["missing"] = []  # only tables were searched for marks
     if name == "lds" and isinstance(parts := settings["shared"], list):
         settings["shared"] = ["observation" if part == "sensor" else part for part in parts]
     return settings

@@ -12,6 +12,7 @@ from hybrid_ssm.data.folders import Selection, find_files
 from hybrid_ssm.data.series.description import SeriesDescription
 from hybrid_ssm.data.series.simulation import GUESS, TRUTH, LinearSimulation
 from hybrid_ssm.errors import InputError
+from hybrid_ssm.formats.tables.roles import Chosen, Names
 from hybrid_ssm.formats.tables.series import read_run, read_runs
 from hybrid_ssm.settings import require
 
@@ -33,6 +34,12 @@ class SeriesDataModule(DataModule):
         num_workers: processes that load batches.
         group: what a share keeps together: text, speaker, utterance, or a regular expression for
             the name.
+        time: a table's columns of time, as names or regular expressions; by default they are
+            found. With [], the rows are taken as they come.
+        states: its columns of known states; by default state_1, state_2 and so on.
+        channels: its columns to learn; by default all that have no other role.
+        missing: the numbers that mean missing; by default the usual marks, such as -999, where
+            they lie apart from the measurements.
     """
 
     name = "series"
@@ -47,6 +54,10 @@ class SeriesDataModule(DataModule):
         batch_size: int = 64,
         num_workers: int = 0,
         group: str = "text",
+        time: Names = None,
+        states: Names = None,
+        channels: Names = None,
+        missing: list[float] | None = None,
     ) -> None:
         super().__init__(batch_size, num_workers)
         require(0 <= held_out < 0.5, "held_out", "a share below 0.5", held_out)
@@ -54,6 +65,7 @@ class SeriesDataModule(DataModule):
             raise InputError("data.test and data.val choose among files: give --data.root too")
         self.root, self.simulation = None if root is None else Path(root), simulation
         self.test, self.val, self.held_out, self.group = test, val, held_out, group
+        self.chosen, self.missing = Chosen(time, states, channels), missing
 
     def describe(self) -> SeriesDescription:
         if self.trained_on:
@@ -80,6 +92,11 @@ class SeriesDataModule(DataModule):
             raise InputError(f"{self.root}: has the channels {found}, but the model has {known}")
         return {split: [self.runs[index] for index in indices] for split, indices in splits.items()}
 
+    def summary(self) -> list[str]:
+        roles = self.runs[0].get("roles", {}) if self.root else {}
+        lines = (f"  {role}: {', '.join(names)}" for role, names in roles.items())
+        return [*super().summary(), *["columns"] * bool(roles), *lines]
+
     @cached_property
     def runs(self) -> Sequence[Item]:
         """Every run under the root, all with the same columns."""
@@ -87,7 +104,7 @@ class SeriesDataModule(DataModule):
         if self.root.suffix.lower() == ".npz":
             return [
                 run | {"name": f"run_{b}", "channels": run["channels"].tolist()}
-                for b, run in enumerate(read_runs(self.root))
+                for b, run in enumerate(read_runs(self.root, self.missing))
             ]
         single = self.root.is_file() or self.root.suffix.lower() in TABLES
         paths = [self.root] if single else find_files(self.root, TABLES)
@@ -106,13 +123,14 @@ class SeriesDataModule(DataModule):
         return runs
 
     def _prepare(self, path: Path) -> Stored:
-        run = cached([path], [self.name], lambda: read_run(path))
-        names = {key: run[key].tolist() for key in ("channels", "state_names") if key in run}
-        columns = [name for group in names.values() for name in group]
-        columns += ["regime"] * ("regimes" in run)
-        return Stored(
-            run.path, **run.extras, name=self._name(path), columns=", ".join(columns), **names
-        )
+        reading = self.chosen, self.missing
+        run = cached([path], [self.name, *reading], lambda: read_run(path, *reading))
+        roles: dict[str, list[str]] = {}
+        for name, role in run["roles"].tolist():
+            roles.setdefault(role, []).append(name)
+        columns = [*roles["channel"], *roles.get("state", []), *["regime"] * ("regime" in roles)]
+        told = {"channels": roles["channel"], "roles": roles, "columns": ", ".join(columns)}
+        return Stored(run.path, **run.extras | told, name=self._name(path))
 
     def _name(self, path: Path) -> str:
         assert self.root

@@ -1,5 +1,6 @@
 """Numbers known by their shape: MOCHA's, the X-ray microbeam's, Carstens' text, a bare matrix."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.formats.articulography.carstens import carstens_text
 from hybrid_ssm.formats.articulography.columns import Columns
+from hybrid_ssm.formats.tables.dates import elapsed_seconds
 from hybrid_ssm.formats.tables.table import Table
 
 MOCHA_CHANNELS = [
@@ -19,11 +21,17 @@ _LOST_PELLET = 1_000_000
 _RATES = ("fs", "sr", "rate", "srate", "samplerate", "sample_rate")
 
 
-def table_columns(table: Table) -> Columns:
-    """A table as the layout that it fits, or else as it stands."""
-    header, values = table
+def table_columns(table: Table, named: int) -> Columns:
+    """A table as the layout that it fits, unless the user has ``named`` each of its columns."""
+    header, values = table.names, table.values
+    # Dates give the times, where no column of numbers does.
+    timed = any(re.match(r"(?i)t$|t\W|time", name) for name in header or [])
+    if header and table.dates and not timed:
+        seconds = elapsed_seconds(table.dates)
+        if seconds is not None:
+            header, values = ["time (s)", *header], np.column_stack([seconds, values])
     known = carstens_text(header, values) or (not header and (_mocha(values) or _microbeam(values)))
-    return known or Columns("table", values, header)
+    return known if known and named != values.shape[1] else Columns("table", values, header)
 
 
 def matrix_columns(kind: str, variables: dict[str, Any]) -> Columns:

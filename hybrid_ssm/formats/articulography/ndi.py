@@ -13,16 +13,13 @@ import numpy as np
 
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.formats.articulography.columns import Columns, socket_names
-from hybrid_ssm.formats.tables.numbers import parse_numbers
-from hybrid_ssm.formats.tables.table import Row, are_units, is_comment, split_line
+from hybrid_ssm.formats.tables.cells import read_cells
+from hybrid_ssm.formats.tables.layout import Layout, Row
 
 KIND = "NDI Wave"
 
-_HEADER = re.compile(
-    r"(?im)^(?=.*(?:state|status))(?=.*qz)"
-    r".*?(wav[ _]?time|audio[ _]?time ?(?:[\[(]s[\])])?)[\"' ]*([\t;,|]?)"
-)
-_AXES = [re.compile(rf"t{a}(?:[._]\d+)?|{a} ?[\[(]mm[\])](?:[._]\d+)?") for a in "xyz"]
+_TIME = re.compile(r"(wav|audio)[ _]?time")
+_AXES = [re.compile(rf"(t{a}|{a} ?[\[(]mm[\])])([._]\d+)?( \(mm\))?") for a in "xyz"]
 _LOST_STATUS = re.compile(r"(?i)miss|out of|disabled|bad|lost")
 _MOST_SENSORS = 64
 
@@ -35,50 +32,25 @@ class _Sensor(NamedTuple):
     x: int
 
 
-def is_ndi(text: str) -> bool:
-    """Whether one of the first lines is the header of either table."""
-    return bool(_HEADER.search(text[:20_000]))
-
-
-def parse_ndi(text: str) -> Columns:
-    """The positions ``ch1_x, ch1_y, ch1_z, ch2_x ...``, NaN where a sensor is lost."""
-    found = _HEADER.search(text[:20_000])
-    assert found
-    if re.search("(?i)stat|qz", found[0]):
-        raise InputError(
-            "an NDI Wave table must keep the order of its columns, with the time first"
-        )
-    if not (separator := found[2]):
-        raise InputError("an NDI Wave table needs its tabs, since its cells hold spaces")
-    first = text.count("\n", 0, found.start()) + 1
-    lines = text[found.start() :].split("\n")
-    header = [" ".join(cell.lower().split()) for cell in split_line(lines[0], separator)]
-    time = next((i for i, name in enumerate(header) if "time" in name), 0)
-    sensors, by_state = _sensors(header), found[1].lower().startswith("wav")
-    cells: list[Row] = []
-    numbers = []
-    for number, line in enumerate(lines[1:], first + 1):
-        row = split_line(line, separator)
-        if any(row) and not is_comment(line) and (cells or not are_units(row)):
-            row = _whole(row, header, sensors, number)
-            positions = (c for sensor in sensors for c in _position(row, sensor, by_state, number))
-            cells.append([row[time] or "nan", *positions])
-            numbers.append(number)
-    if not cells:
-        raise InputError("an NDI Wave table without frames")
-    _require_one_mark(cells, numbers)
-    values = parse_numbers(cells, numbers)
+def parse_ndi(text: str, layout: Layout) -> Columns | None:
+    """The positions ``ch1_x, ch1_y, ch1_z, ch2_x ...``, NaN where lost; None of another table."""
+    header = [" ".join(name.lower().split()) for name in layout.names or []]
+    time = next((i for i, name in enumerate(header) if _TIME.match(name)), None)
+    if time is None or not all(re.search(word, str(header)) for word in ("stat(e|us)", "qz")):
+        return None
+    sensors = _sensors(header)
+    # An editor may have trimmed the empty cells of a lost sensor.
+    layout = layout._replace(shorter=(sensors[-1].state, sensors[-1].state + 1))
+    numbers = [time, *(sensor.x + axis for sensor in sensors for axis in range(3))]
+    cells = read_cells(text, layout, numbers, [sensor.state for sensor in sensors])
+    values = cells.values
+    for k, states in enumerate(cells.texts.T):
+        lost = {state: _is_lost(state, header[time].startswith("wav")) for state in set(states)}
+        values[list(map(lost.get, states)), 1 + 3 * k : 4 + 3 * k] = np.nan
+    values = values[~cells.bare]
     values = values[np.diff(values[:, 0], prepend=np.nan) != 0]  # a frame is at times written twice
     names = socket_names([sensor.number for sensor in sensors])
     return Columns(KIND, values[:, 1:], names, values[:, 0], unit="mm")
-
-
-def _require_one_mark(cells: list[Row], lines: list[int]) -> None:
-    """NDI groups no thousands, so a comma among decimal points is damage."""
-    joined = ["".join(row) for row in cells]
-    commas = [line for line, row in zip(lines, joined, strict=True) if "," in row]
-    if commas and any("." in row for row in joined):
-        raise InputError(f"line {commas[0]}: decimal commas, among decimal points")
 
 
 def _sensors(header: Row) -> list[_Sensor]:
@@ -99,20 +71,9 @@ def _sensors(header: Row) -> list[_Sensor]:
     return sensors
 
 
-def _whole(row: Row, header: Row, sensors: list[_Sensor], line: int) -> Row:
-    """A row as wide as the header. An editor may have trimmed the empty cells of a lost sensor."""
-    width = max(i for i, name in enumerate(header) if name) + 1
-    trimmed = len(row) > sensors[-1].state - 1 and not any(row[sensors[-1].state + 1 :])
-    if any(row[width:]) or (len(row) < width and not trimmed):
-        raise InputError(f"line {line}: {len(row)} cells, but the header has {width}")
-    return row + [""] * (width - len(row))
-
-
-def _position(row: Row, sensor: _Sensor, by_state: bool, line: int) -> Row:
-    """``by_state``: as in the first table, where every state but OK is a lost frame."""
-    state = row[sensor.state]
-    if by_state and state and not re.match(r"[A-Za-z][A-Za-z ]", state):
-        raise InputError(f"line {line}: {state[:40]!r} stands where a sensor's state should")
-    if not re.match(r"(?i)ok\b", state) if by_state else _LOST_STATUS.search(state):
-        return ["nan"] * 3
-    return [cell or "nan" for cell in row[sensor.x : sensor.x + 3]]
+def _is_lost(state: str | float, unless_ok: bool) -> bool:
+    """``unless_ok``: as in the first table. An empty cell's state is NaN."""
+    words = state.strip() if isinstance(state, str) else ""
+    if unless_ok and words and not re.match(r"[A-Za-z][A-Za-z ]", words):
+        raise InputError(f"{words[:40]!r} stands where a sensor's state should")
+    return not re.match(r"(?i)ok\b", words) if unless_ok else bool(_LOST_STATUS.search(words))

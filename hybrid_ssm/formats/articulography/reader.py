@@ -17,6 +17,7 @@ from hybrid_ssm.formats.articulography.mview import Mview
 from hybrid_ssm.formats.articulography.recording import Articulation
 from hybrid_ssm.formats.tables import matlab
 from hybrid_ssm.formats.tables.est import is_est, parse_est
+from hybrid_ssm.formats.tables.layout import find_layout
 from hybrid_ssm.formats.tables.marks import (
     HUGE,
     describe_marks,
@@ -102,10 +103,7 @@ def read_articulation(path: Path, articulograph: Articulograph = _UNSAID) -> Art
 
 
 def parse_columns(path: Path, named: int = 0) -> Columns:
-    """A file's numbers as they stand, in whichever format.
-
-    A table with as many columns as the user has ``named`` is taken for no known layout.
-    """
+    """A file's numbers as they stand, in whichever format. ``named`` is for `table_columns`."""
     content = read_bytes(path)
     if is_est(content):
         times, names, values = parse_est(content)
@@ -121,12 +119,8 @@ def parse_columns(path: Path, named: int = 0) -> Columns:
     # Nothing but its suffix tells an AG500 file from other binary data.
     if content.startswith(carstens.SIGNATURE) or path.suffix.lower() == ".pos":
         return carstens.parse_carstens(content)
-    if ndi.is_ndi(text := decode(content)):
-        return ndi.parse_ndi(text)
-    table = parse_table(text)
-    if named == table.values.shape[1]:
-        return Columns("table", table.values, table.names)
-    return table_columns(table)
+    layout = find_layout(text := decode(content))
+    return ndi.parse_ndi(text, layout) or table_columns(parse_table(text, layout), named)
 
 
 def _lost(track: Articulation, path: Path) -> np.ndarray:

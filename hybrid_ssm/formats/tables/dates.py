@@ -1,15 +1,16 @@
 """Dates and times of day in a table."""
 
 import re
-from collections.abc import Sequence
-from datetime import UTC, datetime
 
 import numpy as np
+
+from hybrid_ssm.errors import InputError
+from hybrid_ssm.files import held_warnings
 
 _CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?"
 _DAY = (
     r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(?:\d\d|\d{4})|\d{4}-\d\d|\d{4}-?Q[1-4]"
-    r"|(?:\d\d?[- ])?[A-Z][a-z]{2}[- ](?:\d\d, )?\d{4}|\d\d?-[A-Z][a-z]{2}-\d\d"
+    r"|(?:\d\d?[- ])?[A-Z][a-z]{2,8}[- ](?:\d\d?, )?\d{4}|\d\d?-[A-Z][a-z]{2}-\d\d"
 )
 _DATE = re.compile(rf"(?:(?:{_DAY})(?:[T ]{_CLOCK})?|{_CLOCK})(?: ?[AP]M|Z|[-+]\d\d:?\d\d)?")
 
@@ -19,18 +20,33 @@ def is_date(cell: str) -> bool:
     return bool(_DATE.fullmatch(cell))
 
 
-def elapsed_seconds(cells: Sequence[str]) -> np.ndarray | None:
-    """``(N,)`` since the first cell, if all rise and are ISO dates: 01/02/2024 is ambiguous."""
-    try:
-        moments = [datetime.fromisoformat(_complete(cell)) for cell in cells]
-    except ValueError:
-        return None
-    moments = [moment.replace(tzinfo=moment.tzinfo or UTC) for moment in moments]
-    seconds = np.array([(moment - moments[0]).total_seconds() for moment in moments])
-    return seconds if (np.diff(seconds) > 0).all() else None
+def elapsed_seconds(columns: dict[str, np.ndarray]) -> np.ndarray | None:
+    """``(N,)`` from the columns of dates of a table; None unless they rise, or fall, throughout.
 
+    A column of days and one of times go together. 01/02/2024 is read in the order of day and month
+    that leaves the smaller gaps.
+    """
+    import pandas  # slow to import
 
-def _complete(cell: str) -> str:
-    if re.fullmatch(r"\d\d:\d\d:.*", cell):
-        return f"2000-01-01T{cell}"
-    return f"{cell}-01" if re.fullmatch(r"\d{4}-\d\d", cell) else cell
+    found = [pandas.Series(cells, dtype="str").str.strip() for cells in columns.values()]
+    times = [cells for cells in found if re.match(_CLOCK, cells.dropna().iloc[0])]
+    days = [cells for cells in found if not re.match(_CLOCK, cells.dropna().iloc[0])]
+    cells = days[0] if days else "2000-01-01 " + times[0]
+    if days and times and ":" not in days[0].dropna().iloc[0]:
+        cells = cells + " " + times[0]
+    with held_warnings():  # of an order that does not fit the first date
+        first, guess = cells.dropna().iloc[0], pandas.tseries.api.guess_datetime_format
+        forms = [(guess(first, day_first) or "mixed", day_first) for day_first in (False, True)]
+    readings = []
+    for form, day_first in [("ISO8601", False)] if re.match(r"\d{4}\W\d", first) else forms:
+        moments = pandas.to_datetime(cells, "coerce", day_first, utc=True, format=form)
+        seconds = (moments - moments.min()).dt.total_seconds().to_numpy(copy=True)
+        known = cells.notna().to_numpy()
+        if not days:  # midnight may pass
+            seconds[known] = np.unwrap(seconds[known], period=86400)
+        steps = np.diff(seconds[known])
+        if len(steps) and ((steps > 0).all() or (steps < 0).all()):
+            readings.append((abs(steps).max() / np.median(abs(steps)), seconds))
+    if not readings and (odd := next((c for c in cells.dropna() if not is_date(c)), None)):
+        raise InputError(f"it has {odd[:40]!r} among its dates")
+    return min(readings, key=lambda reading: reading[0])[1] if readings else None

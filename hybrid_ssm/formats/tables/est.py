@@ -7,7 +7,8 @@ import numpy as np
 
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.files import atomic_write
-from hybrid_ssm.formats.tables.numbers import parse_numbers
+from hybrid_ssm.formats.tables.cells import read_cells
+from hybrid_ssm.formats.tables.layout import Layout
 from hybrid_ssm.text import decode
 
 _END = re.compile(rb"EST_Header_End[ \t]*\r?\n?", re.IGNORECASE)
@@ -22,8 +23,8 @@ def parse_est(content: bytes) -> tuple[np.ndarray, list[str], np.ndarray]:
     """Times ``(N,)``, channel names, and values ``(N, channels)`` with NaN in the breaks."""
     end = _END.search(content)
     binary = end and re.search(rb"(?i)DataType\s+binary", content[: end.start()])
-    lines = decode(content[: end.end()] if end and binary else content).split("\n")
-    header, start = _header(lines)
+    text = decode(content[: end.end()] if end and binary else content)
+    header, start = _header(text)
     frames, count, texts = (
         _size(header, key) for key in ("NumFrames", "NumChannels", "NumAuxChannels")
     )
@@ -32,21 +33,21 @@ def parse_est(content: bytes) -> tuple[np.ndarray, list[str], np.ndarray]:
     if end and binary:
         rows = _binary_rows(content[end.end() :], frames, first + count, header.get("byteorder"))
     else:
-        rows = _text_rows(dict(enumerate(lines[start:], start + 1)), frames, first + count, texts)
+        rows = _text_rows(text, start, frames, first + count, texts)
     channels = [header.get(f"channel_{i}") or f"track{i}" for i in range(count)]
     broken = (rows[:, 1:first] == 0).any(1, keepdims=True)
     return rows[:, 0], channels, np.where(broken, np.nan, rows[:, first:])
 
 
-def _header(lines: list[str]) -> tuple[dict[str, str], int]:
-    """Its values under their keys in lower case, and its length in lines."""
+def _header(text: str) -> tuple[dict[str, str], int]:
+    """Its values under their keys in lower case, and its length in characters."""
     header = {"numauxchannels": "0"}
-    for number, line in enumerate(lines, 1):
-        key, *value = line.split(None, 1) or [""]
+    for line in re.finditer(r"\S.*\n?", text):
+        key, *value = line[0].split(None, 1)
         if key.lower() == "est_header_end":
             if header.get("est_file", "").lower() != "track":
                 raise InputError("an EST file, but not a Track")
-            return header, number
+            return header, line.end()
         header[key.lower()] = "".join(value).strip()
     raise InputError("truncated: the EST header has no end")
 
@@ -70,14 +71,14 @@ def _binary_rows(body: bytes, frames: int, width: int, byte_order: str | None) -
         )
 
 
-def _text_rows(lines: dict[int, str], frames: int, width: int, texts: int) -> np.ndarray:
-    rows = {n: line.split() for n, line in lines.items() if line.strip()[:1] not in ("", ";")}
+def _text_rows(text: str, start: int, frames: int, width: int, texts: int) -> np.ndarray:
+    text = text[:start] + re.sub(r"(?m)^[ \t]*;.*", "", text[start:])  # comments
+    if frames * (width + texts) > len(text) - start:
+        raise InputError(f"truncated or damaged: too short for its header's {frames} frames")
+    rows = read_cells(text, Layout(" ", start, width + texts), range(width)).values
     if len(rows) != frames:
         raise InputError(f"truncated or damaged: {len(rows)} frames, but its header says {frames}")
-    for number, row in rows.items():
-        if len(row) < width or (len(row) > width and not texts):
-            raise InputError(f"line {number}: {len(row)} columns, but its header says {width}")
-    return parse_numbers([row[:width] for row in rows.values()], list(rows))
+    return rows
 
 
 def write_est(path: Path, times: np.ndarray, channels: list[str], values: np.ndarray) -> None:

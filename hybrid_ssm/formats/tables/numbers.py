@@ -1,12 +1,7 @@
 """Numbers as people and spreadsheets of any country write them."""
 
+import math
 import re
-from collections.abc import Sequence
-
-import numpy as np
-
-from hybrid_ssm.errors import InputError
-from hybrid_ssm.formats.tables.dates import is_date
 
 MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "#nv", "null", "none", "-", "?"}
 
@@ -23,53 +18,15 @@ _FORMS = {
 }
 
 
-def is_number(cell: str) -> bool:
-    """Whether this is a number, with either decimal mark."""
-    return bool(_marks(cell.translate(_PLAIN)))
+def decimal_marks(cell: str) -> list[str]:
+    """Those under which this is a number: both for 12 and for 1,234, and none for a word."""
+    plain = cell.translate(_PLAIN)
+    return [mark for mark, form in _FORMS.items() if form.fullmatch(plain)]
 
 
-def parse_numbers(rows: Sequence[Sequence[str]], lines: Sequence[int]) -> np.ndarray:
-    """``(N, C)`` from rows of equal length, NaN where missing. ``lines`` numbers them for errors.
-
-    The decimal mark is the one that fits every cell.
-    """
-    try:
-        # Python would read 1_2 as twelve.
-        if not any("_" in "".join(row) for row in rows):
-            return np.array(rows, float)
-    except ValueError:
-        pass
-    cells = [[cell.translate(_PLAIN) for cell in row] for row in rows]
-    mark = _decimal_mark(cells, lines)
-    plain = str.maketrans(mark, ".", ",.".replace(mark, ""))
-    return np.array(
-        [["nan" if c.lower() in MISSING else c.translate(plain) for c in row] for row in cells],
-        float,
-    )
-
-
-def _marks(cell: str) -> set[str]:
-    return {mark for mark, form in _FORMS.items() if form.fullmatch(cell)}
-
-
-def _decimal_mark(rows: list[list[str]], lines: Sequence[int]) -> str:
-    possible, doubt = {".", ","}, ""
-    for line, row in zip(lines, rows, strict=True):
-        for cell in row:
-            if cell.lower() in MISSING:
-                continue
-            marks = _marks(cell)
-            if not marks and is_date(cell):
-                raise InputError(
-                    f"line {line}: {cell!r} is a date; dates need a named column of their own"
-                )
-            if not marks:
-                raise InputError(f"line {line}: {cell[:40]!r} is not a number")
-            possible &= marks
-            if not possible:
-                raise InputError(f"line {line}: {cell!r} has another decimal mark than the rest")
-            if "," in cell and not doubt:
-                doubt = f"line {line}: the comma in {cell!r} may mark decimals or thousands"
-    if len(possible) == 2 and doubt:
-        raise InputError(f"{doubt}; save the numbers with a decimal point, ungrouped")
-    return "." if "." in possible else ","
+def parse_number(cell: str, mark: str) -> float | None:
+    """NaN if it is missing, and None if it is no number under this decimal mark."""
+    plain = cell.translate(_PLAIN)
+    if _FORMS[mark].fullmatch(plain):
+        return float(plain.replace("," if mark == "." else ".", "").replace(",", "."))
+    return math.nan if plain.lower() in MISSING else None

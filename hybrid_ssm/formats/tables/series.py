@@ -1,18 +1,19 @@
 """Runs of a time series: a table for each, or all of them in one .npz file.
 
-A run has ``features (T, m)`` and the names of its ``channels``, and may have ``states (T, n)`` and
-``regimes (T,)``. NaN marks a missing feature or state.
+A run has ``features (T, m)``, and may have ``states (T, n)`` and ``regimes (T,)``. NaN marks a
+missing feature or state.
 """
 
-import re
 from pathlib import Path
 
 import numpy as np
 
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.files import warn_of
-from hybrid_ssm.formats.tables.marks import describe_marks, find_marks
+from hybrid_ssm.formats.tables.clocks import frame_numbers
+from hybrid_ssm.formats.tables.marks import describe_marks, series_marks
 from hybrid_ssm.formats.tables.matrices import read_npz
+from hybrid_ssm.formats.tables.roles import Chosen, find_roles
 from hybrid_ssm.formats.tables.table import read_table
 from hybrid_ssm.settings import require
 
@@ -20,47 +21,43 @@ Run = dict[str, np.ndarray]
 
 MOST_REGIMES = 1000
 _ARRAYS = ("y", "lengths", "states", "regimes")
-_CALENDAR = ("date", "datetime", "timestamp", "year", "month", "day")
-_ROLES = {
-    "time": r"(t|time|frame)( *[(\[].*|_m?s)?",
-    "regimes": "regimes?",
-    "states": r"state[\W_\d].*|state",
-}
 
 
-def read_run(path: Path) -> Run:
-    """A table with a row for each frame. Every column is a channel, but for those in `_ROLES`."""
+def read_run(path: Path, chosen: Chosen = Chosen(), missing: list[float] | None = None) -> Run:
+    """A table with a row for each frame. ``roles (columns, 2)`` has each column's name and role.
+
+    The numbers ``missing``, by default the marks that are found, become NaN. So do the frames that
+    its clock skips.
+    """
     with naming(path):
-        names, values = read_table(path)
+        names, values, dates, lines = read_table(path)
         names = names or _numbered(values.shape[1])
         if len(set(names)) < len(names):
             raise InputError(f"two columns are named {max(names, key=names.count)!r}")
-        columns = {
-            role: [i for i, name in enumerate(names) if re.fullmatch(pattern, name.lower())]
-            for role, pattern in _ROLES.items()
-        }
-        channels = [i for i in range(len(names)) if all(i not in c for c in columns.values())]
-        if not channels:
-            raise InputError(f"no column is a channel, among {', '.join(names)}")
-        for name in (names[i] for i in channels if names[i].lower() in _CALENDAR):
-            warn_of(
-                path, f"the column {name!r} is taken for a channel; if it is none, call it time"
-            )
-        for column in columns["time"]:
-            _check_times(names[column], values[:, column])
-        if (marks := find_marks(values)).any():
-            warn_of(path, describe_marks(values[marks]))
-            values = np.where(marks, np.nan, values)
-        run = {"features": values[:, channels], "channels": np.array(names)[channels]}
-        if columns["states"]:
-            run["states"] = values[:, columns["states"]]
-            run["state_names"] = np.array(names)[columns["states"]]
-        if columns["regimes"]:
-            run["regimes"] = values[:, columns["regimes"][0]]
+        columns = dict(zip(names, values.T, strict=True))
+        roles = find_roles(columns, list(dates), chosen)
+
+        def having(*wanted: str, among: dict[str, np.ndarray] = columns) -> dict[str, np.ndarray]:
+            return {name: column for name, column in among.items() if roles[name] in wanted}
+
+        if not having("channel"):
+            raise InputError(f"no column is a channel, among {', '.join(roles)}")
+        _remove_marks(having("channel", "state"), missing, path)
+        frames = frame_numbers(having("time"), having("time", among=dates), lines)
+        if frames.max() >= len(frames):
+            warn_of(path, "its times skip frames, which count as missing")
+        run = {"roles": np.array([*roles.items()])}
+        for key, role in (("features", "channel"), ("states", "state")):
+            if places := [names.index(name) for name in having(role)]:
+                run[key] = _in_frames(values, places, frames)
+        for regimes in list(having("regime").values())[:1]:  # a regime lasts through a gap
+            order = frames.argsort()
+            last = np.searchsorted(frames[order], np.arange(frames.max() + 1), "right") - 1
+            run["regimes"] = regimes[order[last]]
         return _checked(run)
 
 
-def read_runs(path: Path) -> list[Run]:
+def read_runs(path: Path, missing: list[float] | None = None) -> list[Run]:
     """``y (B, T, m)``, and perhaps ``lengths (B,)``, ``states (B, T, n)`` and ``regimes (B, T)``.
 
     One run may come without its ``B``.
@@ -85,9 +82,16 @@ def read_runs(path: Path) -> list[Run]:
         require(sound, "lengths", f"{B} whole numbers from 1 to {T}", lengths.tolist())
         arrays["features"] = arrays.pop("y")
         batched = {name: array if y.ndim == 3 else array[None] for name, array in arrays.items()}
+        ends = lengths.ravel().astype(int)
+        joined = {
+            name: a[np.arange(T) < ends[:, None]].astype(float) for name, a in batched.items()
+        }
+        parts = {"y": joined["features"].T, "states": joined.get("states", np.zeros((0, 0))).T}
+        columns = {f"{name}{c}": x for name, part in parts.items() for c, x in enumerate(part)}
+        _remove_marks(columns, missing, path)
         runs = []
-        for b, length in enumerate(lengths.ravel().astype(int)):
-            run = {name: array[b, :length].astype(float) for name, array in batched.items()}
+        for b, end in enumerate(ends.cumsum()):
+            run = {name: array[end - ends[b] : end] for name, array in joined.items()}
             with naming(f"run {b}"):
                 runs.append(_checked(run | {"channels": np.array(_numbered(y.shape[-1]))}))
         return runs
@@ -97,22 +101,30 @@ def _numbered(count: int) -> list[str]:
     return [f"y{i}" for i in range(count)]
 
 
-def _check_times(name: str, times: np.ndarray) -> None:
-    steps = np.diff(times[np.isfinite(times)]) / np.diff(np.flatnonzero(np.isfinite(times)))
-    usual = np.median(steps) if len(steps) else 1
-    if (odd := np.flatnonzero((abs(steps - usual) > 0.5 * usual) | (steps <= 0))).size:
-        row = np.flatnonzero(np.isfinite(times))[odd[0]] + 1
-        after = times[row - 1]
-        raise InputError(
-            f"{name}: the step after {after:g} is uneven, in row {row}; give a lost frame a row of "
-            "NaN, or remove the column to take the rows as evenly spaced"
-        )
+def _in_frames(values: np.ndarray, columns: list[int], frames: np.ndarray) -> np.ndarray:
+    """``(T, columns)``, with the rows of ``values (N, C)`` at their ``frames (N,)``."""
+    if frames[-1] == len(frames) - 1 and columns[-1] - columns[0] == len(columns) - 1:
+        return values[:, columns[0] : columns[-1] + 1]  # without a copy
+    spread = np.full((frames.max() + 1, len(columns)), np.nan)
+    spread[frames] = values[:, columns]
+    return spread
+
+
+def _remove_marks(columns: dict[str, np.ndarray], missing: list[float] | None, path: Path) -> None:
+    """Write NaN over the numbers that mean missing."""
+    marks = series_marks(columns) if missing is None else missing
+    if marks and missing is None:
+        warn_of(path, f"{describe_marks(marks)}; data.missing sets which numbers do")
+    for column in columns.values() if marks else ():
+        column[np.isin(column, [*marks, *np.float32(marks)])] = np.nan
 
 
 def _checked(run: Run) -> Run:
     for name in ("features", "states"):
-        if name in run and (bad := np.isinf(run[name]).any(1)).any():
-            raise InputError(f"frame {bad.argmax()}: an infinite value; a missing one is NaN")
+        if name in run and (bad := np.isinf(run[name])).any():
+            raise InputError(
+                f"frame {bad.any(1).argmax()}: an infinite value; a missing one is NaN"
+            )
     if np.isnan(run["features"]).all():
         raise InputError("every value is missing")
     if "regimes" in run:

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -35,7 +37,7 @@ def test_every_bad_table_is_named_at_once(tmp_path):
     tables = {
         "a,b\n1,2\n3,inf\n": "inf",
         "a,regime\n1,0\n2,0.5\n": "frame 1: expected a regime from 0 to 999, got 0.5",
-        "time,a\n0,1\n1,1\n2,1\n5,1\n": "the step after 2 is uneven",
+        "time,a\n0,1\n1,1\n2,1\n2.1,1\n": "line 5: the step of 'time' is uneven",
         "a,a\n1,2\n": "two columns are named 'a'",
         "time,regime\n0,1\n": "no column is a channel",
         "": "",
@@ -71,3 +73,43 @@ def test_a_bad_npz_file_is_named(tmp_path, arrays, message):
     np.savez(tmp_path / "a.npz", **arrays)
     with pytest.raises(InputError, match=rf"a\.npz: {message}"):
         SeriesDataModule(tmp_path / "a.npz").setup("fit")
+
+
+def test_training_prints_the_roles_and_warns_alike_every_time(command, tmp_path):
+    rows = np.random.default_rng(0).normal(20, 1, (30, 3)).round(2)
+    rows[7, 1] = -999
+    lines = (f"{i},{a},{b},{c},ok" for i, (a, b, c) in enumerate(rows) if i != 20)
+    (tmp_path / "a.csv").write_text("\n".join(["seconds,T,p,spare,note", *lines]))
+    job = "train", "--config=lds", f"--data.root={tmp_path / 'a.csv'}", "--trainer.max_epochs=1"
+    with pytest.warns(UserWarning) as first:
+        out = command(*job, "--data.channels=[T,p]", "--out", tmp_path / "run").out
+    assert "columns\n  time: seconds\n  channel: T, p\n  unused: spare\n" in out
+    with pytest.warns(UserWarning) as second:
+        SeriesDataModule(tmp_path / "a.csv", channels=["T", "p"]).setup("fit")
+    said = [str(each.message) for each in second]
+    assert said == [str(each.message) for each in first][:3]
+    for line, words in zip(said, ["'note' holds no", "-999 is taken", "skip frames"], strict=True):
+        assert words in line
+
+
+def test_marks_are_found_in_an_npz_file_too_unless_they_are_given(tmp_path):
+    y = np.random.default_rng(0).uniform(0, 360, (2, 50, 2))
+    y[1, 3, 0], y[0, 4, 1] = -999, 7
+    np.savez(tmp_path / "a.npz", y=y)
+
+    def gaps(**settings):
+        runs = SeriesDataModule(tmp_path / "a.npz", **settings).runs
+        return np.argwhere(np.isnan([run["features"] for run in runs])).tolist()
+
+    with pytest.warns(UserWarning, match="-999 is taken to mean missing"):
+        assert gaps() == [[1, 3, 0]]
+    assert gaps(missing=[7]) == [[0, 4, 1]] and gaps(missing=[]) == []
+
+
+def test_a_stored_config_keeps_the_roles_of_its_day(command, tmp_path):
+    rows = np.column_stack([np.arange(30), np.random.default_rng(0).normal(size=(30, 3))])
+    header = "Time [s],state of charge,seconds,index"
+    np.savetxt(tmp_path / "a.csv", rows, "%.3f", ",", header=header, comments="")
+    stored = Path(__file__).parents[2] / "released/format_2/lds/config.yaml"
+    out = command("train", "-c", stored, "--data.root", tmp_path / "a.csv", "--out", tmp_path / "a")
+    assert "time: Time [s]\n  state: state of charge\n  channel: seconds, index\n" in out.out

@@ -72,7 +72,7 @@ TIMED = [["time", *CHANNELS]]
         (samples.table(TIMED, 1000 * TIMES, POSITIONS), {}, "milliseconds"),
         (samples.table(TIMED, TIMES[::-1], POSITIONS), {}, "do not rise"),
         (samples.matlab(a=POSITIONS, b=POSITIONS), {}, "one matrix"),
-        (samples.ndi_wave(TIMES, samples.POINTS).replace(b"20.0", b"20,0"), {}, "decimal commas"),
+        (samples.ndi_wave(TIMES, samples.POINTS).replace(b"20.0", b"20,0"), {}, "decimal mark"),
         (samples.ndi_front(TIMES, samples.POINTS).replace(b"1 Status", b"1"), {}, "a state"),
         (b"MATLAB 7.3 MAT-file", {}, "-v7"),
         (samples.carstens(8, samples.AG501)[:-4], {}, "truncated"),
@@ -211,6 +211,12 @@ def test_a_number_that_the_file_lacks_is_refused(read):
 def test_a_stray_byte_may_follow_the_frames(read):
     track = read(samples.est(POSITIONS, order="<") + b"\n", unit="mm")
     assert_allclose(track.positions, POSITIONS, rtol=1e-6)
+
+
+def test_dates_give_the_times_unless_a_column_of_numbers_does(read):
+    rows = "2024-01-31 23:59:59.99,5,1\n2024-02-01 00:00:00.00,5.02,2"
+    assert_allclose(read(f"day,jaw,tt_x\n{rows}".encode()).times, [0, 0.01])
+    assert_allclose(read(f"day,time,tt_x\n{rows}".encode()).times, [5, 5.02])
 
 
 def test_dashes_for_units_are_no_frame(read):

@@ -1,3 +1,7 @@
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -5,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from hybrid_ssm.errors import InputError
-from hybrid_ssm.formats.tables.series import read_run
+from hybrid_ssm.formats.tables import cells
 from hybrid_ssm.formats.tables.table import parse_table, read_table
 from hybrid_ssm.formats.tables.writing import write_csv
 from hybrid_ssm.text import decode
@@ -53,14 +57,22 @@ FORMS = {
 def test_every_form_gives_the_clean_table(encoding, tmp_path):
     for form, text in FORMS.items():
         (tmp_path / "t.csv").write_bytes(text.encode(encoding))
-        names, values = read_table(tmp_path / "t.csv")
+        names, values, *_ = read_table(tmp_path / "t.csv")
         assert (names, values.tolist()) == (NAMES, VALUES), form
 
 
-def test_a_code_page_is_a_guess_and_says_so(tmp_path):
-    (tmp_path / "t.csv").write_bytes(CLEAN.encode("cp1252"))
-    with pytest.warns(UserWarning, match="'lèvre' was read as Windows-1252"):
-        assert read_table(tmp_path / "t.csv").names == NAMES
+@pytest.mark.parametrize("name", ["lèvre", "°C", "m²", "µm", "Größe €"])
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8"])
+def test_a_few_letters_tell_windows_from_utf8(name, encoding):
+    for rows in (1, 5000):
+        text = f"t;{name}\n" + "1;2\n" * rows
+        assert decode(text.encode(encoding)) == text
+
+
+@given(st.lists(st.sampled_from([*"ʃəŋθæç中яa", "tʃ", "pʰ", "sil"]), min_size=1, max_size=9))
+def test_phones_are_decoded_whatever_their_script(phones):
+    for encoding in ("utf-8", "utf-8-sig", "utf-16"):
+        assert decode(" ".join(phones).encode(encoding)) == " ".join(phones)
 
 
 @pytest.mark.parametrize(
@@ -76,6 +88,10 @@ def test_a_code_page_is_a_guess_and_says_so(tmp_path):
         ("0.5,,\n1,2,3\n2,3,4", None, [[0.5, np.nan, np.nan], [1, 2, 3], [2, 3, 4]]),
         ("a,b\nNA,#N/A\n1,\n2,3", ["a", "b"], [[np.nan, np.nan], [1, np.nan], [2, 3]]),
         ("t,x\nms,[cm]\n1,2", ["t (ms)", "x (cm)"], [[1, 2]]),
+        ("t,T,p,r\ns,°C,hPa,1\n1,2,3,4", ["t (s)", "T (°C)", "p (hPa)", "r (1)"], [[1, 2, 3, 4]]),
+        ("t,a,b\n,-,-\n1,2,3", ["t", "a", "b"], [[1, 2, 3]]),
+        ("Subject,Ann\ntime,T\n1,2\n3,4", ["time", "T"], [[1, 2], [3, 4]]),
+        ("a,b\n1 , NA \n 3,2", ["a", "b"], [[1, np.nan], [3, 2]]),
         ("t,v,f\ns,mm/s,N\n1,2,3", ["t (s)", "v (mm/s)", "f (N)"], [[1, 2, 3]]),
     ],
 )
@@ -99,23 +115,58 @@ def test_small_tables(text, names, values):
         ("a,b\n1,2\na,b\n3,4\n5,6", "line 3: 'a'"),
         ("a,b\n#REF!,2\n3,4\n5,6", "line 2: '#REF!'"),
         ("a,b\n1,2\n3,1_0", "line 3: '1_0'"),
+        ('a,b,c\n1,2,x\n3,4,"y\nz"\n5,6,x\n7,8,x', "line 3: a quote is not closed"),
+        ("a,b\n1 mm,2\n3 mm,4\n5 mm,6", "line 2: '1 mm'"),
+        ("site,a,b\nx,1,2\nx,3,4\nTotal,4,6\n", "its last row, 'Total'"),
+        (",".join(["a"] * 999) + "\n" + "1," * 999 + "\n" * 99_999, "most lines lack"),
         ("2024-01-01,1.5\n2024-01-02,2.5", "line 1: '2024-01-01' is a date"),
     ],
+    ids=lambda value: value[:30],
 )
 def test_doubt_is_refused(text, message):
     with pytest.raises(InputError, match=message):
         parse_table(text)
 
 
+def test_words_may_outnumber_the_numbers():
+    with pytest.warns(UserWarning, match="holds no numbers"):
+        table = parse_table("site,region,x\nA,north,1.5\nB,north,\nC,south,2.5\nD,south,3")
+    assert table.names == ["x"]
+    assert_array_equal(table.values.T, [[1.5, np.nan, 2.5, 3]])
+
+
 def test_a_column_of_words_is_left_out_aloud():
     with pytest.warns(UserWarning, match="'phone' holds no numbers"):
-        names, values = parse_table("t,phone,x\n0,AH0,1.5\n1,,2.5")
+        names, values, *_ = parse_table("t,phone,x\n0,AH0,1.5\n1,,2.5")
     assert (names, values.tolist()) == (["t", "x"], [[0, 1.5], [1, 2.5]])
 
 
-def test_a_stray_byte_leaves_the_rest_of_utf8_alone():
-    with pytest.warns(UserWarning, match="'né'"):
-        assert decode("ʃ ".encode() + "né".encode("cp1252")) == "ʃ né"
+@pytest.mark.parametrize("form", [str, lambda text: text.replace(",", ";").replace(".", ",")])
+def test_blocks_join_and_keep_the_numbers_of_their_lines(form, monkeypatch):
+    monkeypatch.setattr(cells, "_BLOCK", 4000)
+    expected = np.random.default_rng(0).integers(9, size=(3000, 3)).astype(float)
+    expected[2900, 0], expected[2500, 2] = 0.5, np.nan  # below the lines that give the layout
+    lines = ["a,b,c,note", *(",".join(f"{x:g}" for x in row) + "," for row in expected)]
+    lines[2700] += "checked"
+    lines[900:900] = ["", "# a pause"]
+    with pytest.warns(UserWarning, match="'note' holds no numbers"):
+        table = parse_table(form("\n".join(lines)))
+    assert_array_equal(table.values, expected)
+    assert table.lines[[0, -1]].tolist() == [2, 3003]
+    for damage, message in {
+        "1,x,3,": "'x' is not",
+        "1,2": "2 cells",
+        "1,2,3,,5": "5 cells",
+    }.items():
+        with pytest.raises(InputError, match=f"line 2801: {message}"):
+            parse_table(form("\n".join([*lines[:2800], damage, *lines[2800:]])))
+
+
+def test_only_a_table_costs_the_import_of_pandas(corpus):
+    code = "import sys; from hybrid_ssm.cli.main import main; main(sys.argv[1:]); "
+    code += "assert 'pandas' not in sys.modules"
+    root = Path(__file__).parents[3]
+    subprocess.run([sys.executable, "-c", code, "inspect", corpus], check=True, cwd=root)
 
 
 def test_an_empty_row_without_a_time_column_is_a_missing_frame():
@@ -138,19 +189,3 @@ def test_written_tables_come_back(rows, style):
     separator, mark = style
     lines = [separator.join(f"{x:.17e}".replace(".", mark) for x in row) for row in rows]
     assert_array_equal(parse_table("\n".join([separator.join("abc"), *lines])).values, rows)
-
-
-def test_iso_dates_give_the_time_and_other_dates_are_left_out():
-    names, values = parse_table("day,x\n2024-02-28,1.5\n2024-03-01 12:00,2.5")
-    assert (names, values.tolist()) == (["time (s)", "x"], [[0, 1.5], [2.5 * 86400, 2.5]])
-    with pytest.warns(UserWarning, match="'day' holds dates"):
-        names, values = parse_table("day;x\n01/02/2024;1,5\n02/02/2024;2,5")
-    assert (names, values.tolist()) == (["x"], [[1.5], [2.5]])
-
-
-def test_a_series_loses_its_marks_and_keeps_its_large_values(tmp_path):
-    rows = "1,999,1e30", "-999,1005,2e30", "3,990,3e30", "-3.697314E28,995,4e30"
-    (tmp_path / "a.csv").write_text("\n".join(["a,b,c", *rows]))
-    with pytest.warns(UserWarning, match="-999 is taken to mean missing"):
-        features = read_run(tmp_path / "a.csv")["features"]
-    assert_array_equal(np.isnan(features).T, [[0, 1, 0, 1], [0] * 4, [0] * 4])
