@@ -40,7 +40,7 @@ def parse_ndi(text: str, layout: Layout) -> Columns | None:
         return None
     sensors = _sensors(header)
     # An editor may have trimmed the empty cells of a lost sensor.
-    layout = layout._replace(shorter=(sensors[-1].state, sensors[-1].state + 1))
+    layout = layout._replace(shorter=(sensors[-1].state, sensors[-1].state + 1), grouped=False)
     numbers = [time, *(sensor.x + axis for sensor in sensors for axis in range(3))]
     cells = read_cells(text, layout, numbers, [sensor.state for sensor in sensors])
     values = cells.values

@@ -51,7 +51,9 @@ def read_cells(
         if column in numbers:
             codes, distinct = frame[column].factorize()
             cells = [c if type(c) in (int, float) else str(c).strip() for c in distinct.tolist()]
-            parsed = [parse_number(c, mark) if isinstance(c, str) else c for c in cells]
+            parsed = [
+                parse_number(c, mark, layout.grouped) if isinstance(c, str) else c for c in cells
+            ]
             frame[column] = np.array([*parsed, None], float)[codes]  # an empty cell's code is -1
             if None in parsed:
                 cell = str(cells[bad := parsed.index(None)])

@@ -36,6 +36,7 @@ class Layout(NamedTuple):
     width: int
     names: Row | None = None
     shorter: Collection[int] = ()
+    grouped: bool = True  # whether its numbers may group their thousands
 
 
 def find_layout(text: str) -> Layout:

@@ -24,9 +24,9 @@ def decimal_marks(cell: str) -> list[str]:
     return [mark for mark, form in _FORMS.items() if form.fullmatch(plain)]
 
 
-def parse_number(cell: str, mark: str) -> float | None:
+def parse_number(cell: str, mark: str, grouped: bool) -> float | None:
     """NaN if it is missing, and None if it is no number under this decimal mark."""
-    plain = cell.translate(_PLAIN)
-    if _FORMS[mark].fullmatch(plain):
-        return float(plain.replace("," if mark == "." else ".", "").replace(",", "."))
+    plain, other = cell.translate(_PLAIN), "," if mark == "." else "."
+    if _FORMS[mark].fullmatch(plain) and (grouped or other not in plain):
+        return float(plain.replace(other, "").replace(",", "."))
     return math.nan if plain.lower() in MISSING else None
