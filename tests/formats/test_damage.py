@@ -3,6 +3,7 @@
 import io
 import os
 import random
+import re
 import struct
 import tracemalloc
 import warnings
@@ -20,6 +21,7 @@ from hybrid_ssm.errors import InputError
 from hybrid_ssm.formats.articulography.reader import Articulograph
 from hybrid_ssm.formats.tables import matlab, matrices
 from hybrid_ssm.formats.tables.matrices import read_npz
+from hybrid_ssm.formats.tables.series import read_run
 from hybrid_ssm.training.config import read_config, shipped_configs
 from tests.formats import samples
 
@@ -41,6 +43,10 @@ def npz(**members):
 
 
 HEAD = np.hstack([samples.POINTS[:, :1] + 50 * np.eye(3), samples.POINTS])
+SERIES = "date,at,x,state_1,regime\n" + "".join(
+    f"2024-01-0{day},12:00,{-999 if day == 2 else day % 3},0.5,1\n" for day in (1, 2, 3, 5, 6)
+)
+CALENDAR = "date,at", "year,month,day,hour"
 FILES = {
     **samples.ARTICULATION,
     **{name: (content.encode(), {}) for name, content in samples.LABELS.items()},
@@ -50,6 +56,8 @@ FILES = {
     "binary.TextGrid": (samples.binary_textgrid(), {}),
     "microbeam.txy": (samples.microbeam(np.tile(samples.POSITIONS, 3)[:, :16]), {}),
     "dates.csv": (b"day,x\n2024-01-01,1.5\n2024-01-02,-999\n2024-01-03,2.5\n", {}),
+    "series_dates.csv": (SERIES.encode(), {}),
+    "series_calendar.csv": (re.sub(r"-0|:.*?,", ",", SERIES).replace(*CALENDAR).encode(), {}),
     "head.tsv": (samples.ndi_front(samples.TIMES, HEAD), {"references": [1, 2, 3]}),
     "arrays.npz": (npz(a=samples.npy(samples.TIMES)), {}),
     "config.yaml": (shipped_configs()["inversion_jmls"].read_bytes(), {}),
@@ -69,6 +77,8 @@ def damaged(content, draw):
 def read(path, settings):
     if path.suffix == ".yaml":
         return read_config(str(path))
+    if path.name.startswith("series"):
+        return read_run(path)
     return list(describe_file(path, Reading(Articulograph(**settings))))
 
 
@@ -76,7 +86,8 @@ def read(path, settings):
 def test_random_damage_gives_clean_errors(name, tmp_path):
     (content, settings), path, draw = FILES[name], tmp_path / name, random.Random(name)
     path.write_bytes(content)
-    assert read(path, settings)
+    with warnings.catch_warnings(action="ignore"):
+        assert read(path, settings)
     for _ in range(ROUNDS):
         path.write_bytes(damaged(content, draw))
         with suppress(InputError), warnings.catch_warnings():

@@ -14,7 +14,6 @@ from hybrid_ssm.data.series.simulation import GUESS, TRUTH, LinearSimulation
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.formats.tables.roles import Chosen, Names
 from hybrid_ssm.formats.tables.series import read_run, read_runs
-from hybrid_ssm.settings import require
 
 TABLES = (".csv", ".tsv")
 
@@ -59,12 +58,10 @@ class SeriesDataModule(DataModule):
         channels: Names = None,
         missing: list[float] | None = None,
     ) -> None:
-        super().__init__(batch_size, num_workers)
-        require(0 <= held_out < 0.5, "held_out", "a share below 0.5", held_out)
+        super().__init__(batch_size, num_workers, test, val, held_out, group)
         if root is None and (test or val):
             raise InputError("data.test and data.val choose among files: give --data.root too")
         self.root, self.simulation = None if root is None else Path(root), simulation
-        self.test, self.val, self.held_out, self.group = test, val, held_out, group
         self.chosen, self.missing = Chosen(time, states, channels), missing
 
     def describe(self) -> SeriesDescription:

@@ -25,7 +25,7 @@ def table_columns(table: Table, named: int) -> Columns:
     """A table as the layout that it fits, unless the user has ``named`` each of its columns."""
     header, values = table.names, table.values
     # Dates give the times, where no column of numbers does.
-    timed = any(re.match(r"(?i)t$|t\W|time", name) for name in header or [])
+    timed = any(re.match(r"(?i)t$|t\W+m?s|time", name) for name in header or [])
     if header and table.dates and not timed:
         seconds = elapsed_seconds(table.dates)
         if seconds is not None:

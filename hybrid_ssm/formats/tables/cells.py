@@ -47,21 +47,21 @@ def read_cells(
     frame = _parse(text, layout, mark, words)
     filled, bare = _check_rows(frame, text, layout)
     wordy = []
-    for column in (i for i, kind in enumerate(frame.dtypes) if kind.kind not in "iuf"):
-        if column in numbers:
-            codes, distinct = frame[column].factorize()
-            cells = [c if type(c) in (int, float) else str(c).strip() for c in distinct.tolist()]
-            parsed = [
-                parse_number(c, mark, layout.grouped) if isinstance(c, str) else c for c in cells
-            ]
-            frame[column] = np.array([*parsed, None], float)[codes]  # an empty cell's code is -1
-            if None in parsed:
-                cell = str(cells[bad := parsed.index(None)])
-                figures = np.mean([bool(re.match(r"\W*\d", str(c))) for c in cells]) > 0.5  # 12 mm
-                if figures or frame[column].notna().any() or not layout.names:
-                    line = first + (codes == bad).argmax()
-                    raise InputError(f"line {line}: {cell[:40]!r} {_fault(cell)}")
-                wordy.append(column)
+    for column, kind in enumerate(frame.dtypes):
+        if kind.kind in "iuf" or column not in numbers:
+            continue
+        # Each distinct cell is parsed once. An empty one has the code -1.
+        codes, distinct = frame[column].factorize()
+        cells = distinct.tolist()
+        parsed = [parse_number(cell, mark, layout.grouped) for cell in cells]
+        frame[column] = np.array([*parsed, None], float)[codes]
+        if None not in parsed:
+            continue
+        with_units = np.mean([bool(re.match(r"\W*\d", str(cell))) for cell in cells]) > 0.5
+        if with_units or frame[column].notna().any() or not layout.names:
+            line = first + (codes == (bad := parsed.index(None))).argmax()
+            raise InputError(f"line {line}: {_fault(str(cells[bad]).strip())}")
+        wordy.append(column)
     rows = np.flatnonzero(filled)
     kept = slice(len(rows)) if filled[: len(rows)].all() else rows  # a slice copies nothing
     values, texts = np.empty((len(numbers), len(rows))).T, frame.take(words, 1).to_numpy(object)
@@ -77,8 +77,9 @@ def line_of(text: str, place: int) -> int:
 
 def _fault(cell: str) -> str:
     if is_date(cell):
-        return "is a date; dates need a named column of their own"
-    return "has another decimal mark than the rest" if decimal_marks(cell) else "is not a number"
+        return f"{cell!r} is a date; dates need a named column of their own"
+    fault = "has another decimal mark than the rest" if decimal_marks(cell) else "is not a number"
+    return f"{cell[:40]!r} {fault}"
 
 
 def _decimal_mark(text: str, layout: Layout, numbers: Sequence[int]) -> str:
@@ -148,7 +149,7 @@ def _parse(text: str, layout: Layout, mark: str, words: Sequence[int]) -> "DataF
             decimal=mark,
             na_values=_SPELLINGS,
             keep_default_na=False,
-            skipinitialspace=text.find(" ", start) >= 0,  # slower
+            skipinitialspace=text.find(" ", start) >= 0,  # which slows the parser
             skip_blank_lines=False,
         )
         if text.find('"', start) < 0 or len(frame) == text.count("\n", start, len(text) - 1) + 1:
@@ -165,11 +166,10 @@ def _check_rows(frame: "DataFrame", text: str, layout: Layout) -> tuple[np.ndarr
     filled, bare = np.ones(len(frame), bool), np.zeros(len(frame), bool)
     for rows, block in _blocks(text, layout) if (no_last | ~no_spare).any() else ():
         # With the right number of separators, an empty last cell is only a gap.
-        whole = separator != " " and _count(block, separator) / len(bare[rows]) in (
-            width - 1,
-            width,
-        )
-        suspects = np.flatnonzero(no_last[rows] & (no_first[rows] | (not whole)) | ~no_spare[rows])
+        per_row = _count(block, separator) / (rows.stop - rows.start)
+        gaps = separator != " " and per_row in (width - 1, width)
+        short_or_empty = no_last[rows] & no_first[rows] if gaps else no_last[rows]
+        suspects = np.flatnonzero(short_or_empty | ~no_spare[rows])
         lines = block.decode().split("\n") if len(suspects) else []
         for i in suspects:
             if not any(row := split_line(lines[i], separator)):

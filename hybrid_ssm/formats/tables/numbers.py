@@ -24,9 +24,11 @@ def decimal_marks(cell: str) -> list[str]:
     return [mark for mark, form in _FORMS.items() if form.fullmatch(plain)]
 
 
-def parse_number(cell: str, mark: str, grouped: bool) -> float | None:
+def parse_number(cell: str | float, mark: str, grouped: bool) -> float | None:
     """NaN if it is missing, and None if it is no number under this decimal mark."""
-    plain, other = cell.translate(_PLAIN), "," if mark == "." else "."
+    if isinstance(cell, float):
+        return cell
+    plain, other = str(cell).strip().translate(_PLAIN), "," if mark == "." else "."
     if _FORMS[mark].fullmatch(plain) and (grouped or other not in plain):
         return float(plain.replace(other, "").replace(",", "."))
     return math.nan if plain.lower() in MISSING else None

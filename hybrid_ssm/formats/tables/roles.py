@@ -21,9 +21,9 @@ _CLOCK = re.compile(
     r"|tick|row|id|no|nr|m?sec|ms|second|min|minute|hour|day|week|month|year|unnamed)s?\b.*"
     r"|#|t\W+m?s(ec)?\W?"
 )
-_LETTER = re.compile(r"[tsnki]( ?[(\[].*)?")  # T is a temperature as often as the time
-_STATE = re.compile(r"state ?(\d+|\[\d+\]|\(\d+\))|state [a-z]")
-_STATE_OR_NOT = re.compile(r"state( \w+)?")
+_LETTER = re.compile(r"[tsnki]( ?[(\[](min|h|d|days?)[)\]])?")  # T may be a temperature
+_STATE = re.compile(r"state( ?\d+| ?\[\d+\]| ?\(\d+\)| [a-z])( [(\[].*)?")
+_STATE_OR_NOT = re.compile(r"state( \w+)?( [(\[].*)?")
 _RAMP = 10  # rows, in fewer of which any column may rise evenly
 
 
@@ -47,7 +47,7 @@ def find_roles(columns: dict[str, np.ndarray], dates: list[str], chosen: Chosen)
         _refuse_ramp(columns, [*states, *channels])
     roles = {name: "time" if name in time else "unused" for name in dates}
     for name in columns:
-        if re.fullmatch("regimes?", words[name]):
+        if re.fullmatch(r"regimes?( [(\[].*)?", words[name]):
             roles[name] = "regime"
         elif name in time or name in states:
             roles[name] = "time" if name in time else "state"

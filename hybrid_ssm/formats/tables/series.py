@@ -115,8 +115,10 @@ def _remove_marks(columns: dict[str, np.ndarray], missing: list[float] | None, p
     marks = series_marks(columns) if missing is None else missing
     if marks and missing is None:
         warn_of(path, f"{describe_marks(marks)}; data.missing sets which numbers do")
+    with np.errstate(over="ignore"):
+        marks = [*marks, *np.float32(missing or [])]  # as a binary file holds 999.9
     for column in columns.values() if marks else ():
-        column[np.isin(column, [*marks, *np.float32(marks)])] = np.nan
+        column[np.isin(column, marks)] = np.nan
 
 
 def _checked(run: Run) -> Run:

@@ -10,7 +10,7 @@ import numpy as np
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.formats.tables.cells import Cells, read_cells
 from hybrid_ssm.formats.tables.dates import is_date
-from hybrid_ssm.formats.tables.layout import Layout, find_layout, split_line
+from hybrid_ssm.formats.tables.layout import COMMENT, Layout, find_layout, split_line
 from hybrid_ssm.text import read_text
 
 _TOTAL = re.compile(r"(?im)^[^\w\n]*(total|sum|summe|gesamt|mean|average)s?\b.*\W*\Z")
@@ -37,9 +37,7 @@ def read_table(path: Path | str) -> Table:
 def parse_table(text: str, layout: Layout | None = None) -> Table:
     """Columns of words are left out, and so are unnamed ones that are empty or number the rows."""
     layout = layout or find_layout(text)
-    names, top = layout.names, text[layout.start : layout.start + 10_000].split("\n")[:5]
-    cells_on_top = (each for line in top for each in enumerate(split_line(line, layout.separator)))
-    dated = sorted({i for i, cell in cells_on_top if names and i < len(names) and is_date(cell)})
+    names, dated = layout.names, _dated(text, layout) if layout.names else []
     numbers = [i for i in range(layout.width) if i not in dated]
     cells = read_cells(text, layout, numbers, dated)
     # Among numbers, its word has been refused already.
@@ -63,6 +61,13 @@ def parse_table(text: str, layout: Layout | None = None) -> Table:
     dates = {names[i]: column for i, column in zip(dated, cells.texts[rows].T, strict=True)}
     values = values[:, kept] if len(kept) < len(numbers) else values
     return Table([names[numbers[c]] for c in kept], values, dates, lines)
+
+
+def _dated(text: str, layout: Layout) -> list[int]:
+    """The columns that have a date in the first rows."""
+    top = COMMENT.sub("", text[layout.start : layout.start + 10_000]).split("\n")[:5]
+    rows = (split_line(line, layout.separator)[: layout.width] for line in top)
+    return sorted({i for row in rows for i, cell in enumerate(row) if is_date(cell)})
 
 
 def _without_spacers(cells: Cells) -> np.ndarray | slice:

@@ -83,6 +83,7 @@ def test_a_doubtful_mark_is_the_users_to_decide(columns, read):
         ({"time": ROWS, "T (°C)": 20 + ROWS / 10}, "time channel"),
         ({"t": ROWS, "T": NOISE}, "time channel"),
         ({"T": NOISE}, "channel"),
+        ({"T (°C)": (ROWS**1.5).round(2), "state_1 (m)": NOISE}, "channel state"),
         ({"T": ROWS / 10}, "time"),
         ({"state of charge": NOISE, "state_of_health": NOISE}, "channel channel"),
         ({"state_1": NOISE, "State 2": NOISE, "regime": ROWS // 30}, "state state regime"),
