@@ -118,7 +118,7 @@ def talkers(speech: np.ndarray, rate: int) -> list[np.ndarray]:
 
 
 def babble(voices: Sequence[np.ndarray], count: int, crowd: int, random: Generator) -> np.ndarray:
-    """``crowd`` excerpts of the ``voices`` at once."""
+    """``crowd`` excerpts of the ``voices`` at once: their samples, or their power in each frame."""
     chosen = random.integers(len(voices), size=crowd)
     return np.sum([random.uniform(0.5, 1) * excerpt(voices[v], count, random) for v in chosen], 0)
 
@@ -126,7 +126,7 @@ def babble(voices: Sequence[np.ndarray], count: int, crowd: int, random: Generat
 def excerpt(sound: np.ndarray, count: int, random: Generator) -> np.ndarray:
     """``count`` samples from anywhere in a sound, which repeats if it is too short."""
     if len(sound) < count:
-        sound = np.tile(sound, count // len(sound) + 2)
+        sound = np.concatenate([sound] * (count // len(sound) + 2))
     return sound[random.integers(len(sound) - count + 1) :][:count]
 
 

@@ -6,10 +6,12 @@ Levels are in log power too, of which 1 is 4.3 dB.
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import interpolate, logsigmoid, max_pool1d
 
+from hybrid_ssm.features.degradation import babble
 from hybrid_ssm.features.etsi import BANDS
 from hybrid_ssm.tasks.robust_asr.enhancement.log_add import LogAddObservation
 
@@ -20,7 +22,7 @@ _CONTRAST = -0.125, 0.5  # the share by which the valleys deepen, as under a low
 _UNBROKEN = 0.6  # the share of mixtures whose pauses are cut out
 _PAUSE = -5.0  # the level below which a frame is no speech, from that of loud speech
 _SNR, _CLEAN = (-3.0, 25.0), 0.05  # dB; and the share of mixtures that are 40 dB above that
-_CROWD = 8  # voices in a babble, at most
+_TALKERS, _CROWD = 2000, (3, 10)  # voices to make babble of, and in one babble
 
 
 class Mixtures:
@@ -38,6 +40,8 @@ class Mixtures:
         self.paused = torch.cat([x - x[:, BANDS].quantile(0.95) for x in speech]).float().cpu()
         nearby = max_pool1d(self.paused[None, :, BANDS], 7, 1, 3)[0]
         self.unbroken = self.paused[nearby > _PAUSE]
+        # Backward, so that they say nothing.
+        self.talkers = list(voices(self.unbroken, _TALKERS).flip(1).exp().numpy())
         self.usual = self.unbroken.mean(0)
         self.phase, self.shares = observation.phase.float().cpu(), shares.float()
         self.smoothing = (observation.to_bands @ observation.from_bands).T.float().cpu()
@@ -47,9 +51,9 @@ class Mixtures:
     def draw(self, count: int) -> tuple[Tensor, Tensor]:
         """The noisy and the clean log powers, ``(count, FRAMES, 24)``."""
         speech = self._speech(count)
-        babble = _uniform((-1, 3), count).where(_chance(0.5, count), _uniform((-8, 0), count))
+        odds = _uniform((-1, 3), count).where(_chance(0.5, count), _uniform((-8, 0), count))
         noise = torch.logaddexp(
-            self._babble(count) + logsigmoid(babble), self._rumble(count) + logsigmoid(-babble)
+            self._babble(count) + logsigmoid(odds), self._rumble(count) + logsigmoid(-odds)
         )
         snr = _uniform(_SNR, count) + 40 * _chance(_CLEAN, count)
         noise = noise - 1.2 - snr * math.log(10) / 10  # active speech lies 1.2 below the loud
@@ -64,11 +68,9 @@ class Mixtures:
         return self._coloured(x + 0.5 * _wander(count, 1, 20), 1.05)
 
     def _babble(self, count: int) -> Tensor:
-        """Backward, so that it says nothing."""
-        crowd = voices(self.unbroken, count * _CROWD).flip(1) + _uniform((-1.5, 0), count * _CROWD)
-        silent = torch.arange(_CROWD) >= torch.randint(3, _CROWD + 4, (count, 1))
-        crowd = crowd.unflatten(0, (count, _CROWD)) - 30 * silent[..., None, None]
-        return _at_unit_power(self._coloured(crowd.logsumexp(1), 0.8))
+        random = np.random.default_rng(int(torch.randint(1 << 62, ())))
+        powers = [babble(self.talkers, FRAMES, n, random) for n in random.integers(*_CROWD, count)]
+        return _at_unit_power(self._coloured(torch.from_numpy(np.stack(powers)).log(), 0.8))
 
     def _rumble(self, count: int) -> Tensor:
         """Noise of any colour, which swells, flutters and changes its colour, by random amounts."""
