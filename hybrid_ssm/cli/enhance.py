@@ -12,7 +12,8 @@ def main(arguments: list[str]) -> None:
     parser = command_parser("enhance")
     parser.epilog = (
         "htk and npy hold c1 to c12, c0 and the log energy for every 10 ms; wav is audio at the "
-        "input's rate and length. AUDIO may also be raw .08 audio, or an HTK file of the features."
+        "input's rate and length, with all its channels. AUDIO may also be raw .08 audio, or an "
+        "HTK file of the features."
     )
     add_file_arguments(parser)
     parser.add_argument(
@@ -39,6 +40,7 @@ def main(arguments: list[str]) -> None:
     def work(audio: Path) -> None:
         target = outputs.path(audio, f".{options.format}")
         picture = outputs.path(audio, ".png") if options.plot else None
+        noisy = model.features(audio) if picture else None
         if options.format == "wav":
             samples, rate = model.enhance_audio(audio)
             # 16 bits would clip what exceeds full scale.
@@ -57,7 +59,7 @@ def main(arguments: list[str]) -> None:
         if picture:
             from hybrid_ssm.evaluation.plots import save_figure
 
-            panels = {"noisy": model.features(audio), "enhanced": enhanced}
+            panels = {"noisy": noisy, "enhanced": enhanced}
             save_figure(model.draw(panels, audio.name), picture)
 
     outputs.write_each(work, f".{options.format}")

@@ -49,8 +49,7 @@ class PitchTracker:
 
         The period runs on through unvoiced frames, from one voiced neighbour to the other.
         """
-        frames = centred_frames(samples, len(self.window), self.hop)
-        periods, heights = in_blocks(self._best_peaks, frames).T
+        periods, heights = self.peaks(samples)
         level = loudness(samples, self.rate, self.hop)
         audible = level > _QUIET * level.max()
         voiced = ndimage.median_filter((heights > self.threshold) & audible, 3)
@@ -59,8 +58,11 @@ class PitchTracker:
         steady = ndimage.median_filter(periods[voiced], 5)
         return np.interp(np.arange(len(voiced)), np.flatnonzero(voiced), steady), voiced
 
+    def peaks(self, samples: np.ndarray) -> np.ndarray:
+        """``(2, T)``: the lag and the height of each frame's best peak, with no smoothing."""
+        return in_blocks(self._best_peaks, centred_frames(samples, len(self.window), self.hop)).T
+
     def _best_peaks(self, frames: np.ndarray) -> np.ndarray:
-        """``(T, 2)``: the lag and the height of each frame's best peak."""
         window, band, own = (x.astype(frames.dtype) for x in (self.window, self.band, self.own))
         spectra = power_spectra(frames, window, self.length) ** (self.exponent / 2)
         r = fft.irfft(spectra * band, self.length)[:, : len(own)]

@@ -6,6 +6,7 @@ import numpy as np
 
 SPAN = 15  # frames in a pause
 _MARGIN = 5.0  # how far, in log energy, noise may rise above its quietest: 22 dB
+_SWELL = 1.3  # the least range of the log energy in a segment that holds speech: 5.6 dB
 
 
 def segments(energy: np.ndarray, most: int) -> list[slice]:
@@ -28,6 +29,11 @@ def noise_frames(energy: np.ndarray) -> np.ndarray:
     for first in ends or [int(levels.argmin())]:
         chosen[first : first + SPAN] = True
     return chosen
+
+
+def is_steady(energy: np.ndarray) -> bool:
+    """Whether the level varies too little for any speech to stand out from the noise."""
+    return bool(np.ptp(_levels(energy)) < _SWELL)
 
 
 def _levels(energy: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Cleaning a recording in segments: the noise and the channel first, then the bank of filters."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, get_args
 
@@ -7,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybrid_ssm.errors import InputError
+from hybrid_ssm.errors import InputError, NumericalError
 from hybrid_ssm.inference.gaussian import Gaussian, diagonal
 from hybrid_ssm.inference.markov.hmm import forward_backward
 from hybrid_ssm.settings import require
@@ -19,7 +20,7 @@ from hybrid_ssm.tasks.robust_asr.enhancement.environment import (
     first_noise,
     long_term_channel,
 )
-from hybrid_ssm.tasks.robust_asr.enhancement.filter_bank import Method, filter_bank
+from hybrid_ssm.tasks.robust_asr.enhancement.filter_bank import Components, Method, filter_bank
 from hybrid_ssm.tasks.robust_asr.enhancement.log_add import LogAddObservation
 from hybrid_ssm.tasks.robust_asr.enhancement.network import NoiseNetwork
 from hybrid_ssm.tasks.robust_asr.enhancement.speech_prior import SpeechPrior
@@ -34,6 +35,7 @@ _GUIDANCE = 0.1, 0.4  # and in a guided run's choice of components
 _LONG_TERM = 0.6  # the share of the long-term spectrum's departure that is put down to the channel
 _STIFFNESS, _ANCHOR = 0.001, 0.15  # guided EM's weights, per frame, on its first channel and noise
 _GROWTH = 3.0  # what guided EM may multiply the noise's variance by
+_RUNAWAY = 8.0  # standard deviations from the components' means
 
 
 @dataclass(frozen=True)
@@ -109,8 +111,11 @@ class Cleaner:
         self.speech = Gaussian(self.components.mean, self.components.cov)
         self.channel = self.start = first_channel(observation, gain if how.channel else 0.0)
 
-    def __call__(self, y: Tensor, pauses: np.ndarray) -> Estimate:
-        """The clean frames of ``y (T, n)``, whose ``pauses (T,)`` are taken for noise alone."""
+    def __call__(self, y: Tensor, pauses: np.ndarray, hand_on: bool) -> Estimate:
+        """The clean frames of ``y (T, n)``, whose ``pauses (T,)`` are taken for noise alone.
+
+        With ``hand_on``, later segments start from this one's channel.
+        """
         noisy, channel = self._adapt(y, first_noise(self.observation, y[pauses]), self.channel)
         estimate = self._filter(y, noisy, channel, noisy.log_densities(y))
         if self.network:
@@ -121,10 +126,16 @@ class Cleaner:
             estimate = _with_network(estimate, guide, _NETWORK[0])
             if weight := max(erased, fallback.lacks_pauses(self._powers(guide))):
                 estimate = estimate.toward(self._guided(y, guide, variances), weight)
-        if self.how.channel:
+        if self.how.channel and hand_on:
             mean, precision = estimate.channel
             self.channel = Channel(mean, self.start.precision.lerp(precision, _MEMORY))
         return estimate
+
+    def background(self, y: Tensor) -> Estimate:
+        """The clean frames of a ``y (T, n)`` of noise alone, which tells nothing of the channel."""
+        noise = first_noise(self.observation, y)
+        noisy = NoisySpeech(self.observation, self.speech, noise, self.channel.mean)
+        return self._filter(y, noisy, self.channel, noisy.log_densities(y))
 
     def _guided(self, y: Tensor, guide: Tensor, variances: Tensor) -> Estimate:
         """A second run of the filters, held near the network's estimate ``guide (T, n)``."""
@@ -134,16 +145,16 @@ class Cleaner:
             usual = long_term_channel(self.observation, self.speech, self.prior.weights, guide)
             mean = mean.lerp(usual, _LONG_TERM)
         start = Channel(mean, precision + len(y) * _STIFFNESS * self.start.precision)
-        noisy, channel = self._adapt(y, first_noise(self.observation, y[pauses]), start, held=True)
+        noisy, channel = self._adapt(
+            y, first_noise(self.observation, y[pauses]), start, anchored=True
+        )
         unfamiliar = fallback.unfamiliar_voice(noisy, self.prior.weights, self.observation, y)
 
         spreads = variances[:, None] + diagonal(self.speech.cov)
         gaps = (guide - channel.mean)[:, None] - self.speech.mean
         agreement = -(gaps.square() / spreads + spreads.log()).sum(-1) / 2
-        evidence = (
-            noisy.log_densities(y) + float(np.interp(unfamiliar, (0, 1), _GUIDANCE)) * agreement
-        )
-        estimate = self._filter(y, noisy, channel, evidence)
+        guidance = float(np.interp(unfamiliar, (0, 1), _GUIDANCE))
+        estimate = self._filter(y, noisy, channel, noisy.log_densities(y) + guidance * agreement)
         unfamiliar = max(unfamiliar, self._erased(y, estimate, guide, fallback.SLIGHT))
         share = float(np.interp(unfamiliar, (0, 1), _NETWORK))
         return _with_network(estimate._replace(unfamiliar=unfamiliar), guide, share)
@@ -155,15 +166,15 @@ class Cleaner:
         return fallback.erased_speech(self._powers(y), filters, self._powers(guide), ends)
 
     def _adapt(
-        self, y: Tensor, guess: Gaussian, channel: Channel, held: bool = False
+        self, y: Tensor, guess: Gaussian, channel: Channel, anchored: bool = False
     ) -> tuple[NoisySpeech, Channel]:
-        """EM for the noise and the channel. A noise that is ``held`` stays near its ``guess``."""
-        how, anchor = self.how, held * _ANCHOR * len(y)
+        """EM for the noise and the channel. An ``anchored`` noise stays near its ``guess``."""
+        how, anchor = self.how, anchored * _ANCHOR * len(y)
         priors = guess if how.noise == "em" else None, channel if how.channel else None
         noisy = NoisySpeech(self.observation, self.speech, guess, channel.mean)
         for _ in range(how.passes if any(priors) else 0):
             noise, channel = noisy.maximise(y, self._probs(noisy.log_densities(y)), *priors, anchor)
-            noise = fallback.at_most(noise, _GROWTH * guess.cov) if held else noise
+            noise = fallback.at_most(noise, _GROWTH * guess.cov) if anchored else noise
             noisy = NoisySpeech(self.observation, self.speech, noise, channel.mean)
         return noisy, channel
 
@@ -177,11 +188,25 @@ class Cleaner:
             probs = forward_backward(scaled, prior.transition, prior.weights).probs[0]
         # The channel shifts speech and noise alike if it is first taken from the noise.
         noise = Gaussian(noisy.noise.mean - noisy.channel, noisy.noise.cov)
-        bank = self.components, self.observation, noise, y - noisy.channel
         focus = None if probs is None else probs > _FOCUS
-        means, log_densities = filter_bank(*bank, how.method, how.smooth, focus)
-        probs = self._probs(log_densities) if probs is None else probs
-        return Estimate((means * probs[:, None]).sum(2), noise.mean, channel)
+
+        def run(components: Components) -> tuple[Tensor, Tensor]:
+            bank = components, self.observation, noise, y - noisy.channel
+            means, log_densities = filter_bank(*bank, how.method, how.smooth, focus)
+            weights = self._probs(log_densities) if probs is None else probs
+            return (means * weights[:, None]).sum(2), weights
+
+        # An autoregression that is unstable runs away wherever noise hides the speech for long.
+        stable = self.components.lags.abs().sum(1).max() < 1
+        with suppress(NumericalError):
+            speech, weights = run(self.components)
+            gaps = speech - weights @ self.speech.mean
+            if (
+                stable
+                or (gaps.abs() < _RUNAWAY * (weights @ diagonal(self.speech.cov)).sqrt()).all()
+            ):
+                return Estimate(speech, noise.mean, channel)
+        return Estimate(run(self.components.without_dynamics())[0], noise.mean, channel)
 
     def _powers(self, features: Tensor) -> Tensor:
         return features @ self.observation.to_bands.T

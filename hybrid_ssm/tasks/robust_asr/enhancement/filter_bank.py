@@ -59,6 +59,10 @@ class Components(NamedTuple):
     drive: Tensor
     process_noise: Tensor
 
+    def without_dynamics(self) -> "Components":
+        """The same components at order 0."""
+        return Components(self.mean, self.cov, self.lags[:, :0], self.mean, self.cov)
+
 
 class Estimates(NamedTuple):
     """Each filter's clean ``means (T, n, K)``, and its ``log_densities (T, K)`` of the frames."""

@@ -21,9 +21,13 @@ _LEAST_GAIN = 10 ** (-20 / 20)
 
 
 class BandRatios(NamedTuple):
-    """``log_snr (T, bands)`` of speech to noise, at ``times (T,)`` and ``hertz (bands,)``."""
+    """``log_snr (T, bands)`` of speech to noise, at ``times (T,)`` and ``hertz (bands,)``.
+
+    ``held (T,)`` marks the frames of a held voice, which tell nothing of the noise.
+    """
 
     log_snr: np.ndarray
+    held: np.ndarray
     times: np.ndarray
     hertz: np.ndarray
 
@@ -41,15 +45,17 @@ def suppress(samples: np.ndarray, rate: float, ratios: BandRatios) -> np.ndarray
         times = transform.t(len(part)) + piece.padded.start / rate
         log_snr = interpolate(ratios.log_snr, ratios.times, times)
         log_snr = interpolate(log_snr.T, ratios.hertz, transform.f).T
-        gain = gains(abs(spectra) ** 2, log_snr)
+        held = np.interp(times, ratios.times, ratios.held) > 0
+        gain = gains(abs(spectra) ** 2, log_snr, held)
         result[piece.own] = transform.istft((gain * spectra).T, k1=len(part))[piece.kept]
     return result
 
 
-def gains(power: np.ndarray, log_snr: np.ndarray) -> np.ndarray:
+def gains(power: np.ndarray, log_snr: np.ndarray, held: np.ndarray) -> np.ndarray:
     """``(T, bins)``, for the noisy ``power (T, bins)`` and the model's ``log_snr (T, bins)``."""
     weights = special.expit(-log_snr) ** 4 + 1e-30
-    noise = ndimage.uniform_filter1d((weights * power).sum(0) / weights.sum(0), 3) + 1e-30
+    noise = (weights * power)[~held].sum(0) / weights.sum(0)
+    noise = ndimage.uniform_filter1d(noise, 3).clip(0) + 1e-30
     posterior = power / noise + 1e-10
     directed = np.sqrt(_directed(posterior) * _directed(posterior[::-1])[::-1])
     prior = np.exp(_MODEL * log_snr) * directed ** (1 - _MODEL)

@@ -120,6 +120,15 @@ def test_the_channel_is_learned_from_segment_to_segment(enhancer, monkeypatch):
     assert last < min(first, 1)
 
 
+def test_noise_alone_does_not_move_the_channel(enhancer):
+    long = np.pad(CLEAN, (160000, 0)) + np.random.default_rng(0).normal(
+        0, 0.02, 160000 + len(CLEAN)
+    )
+    alone, after = (enhancer.enhance((x, 8000)) for x in (long[-len(CLEAN) :], long))
+    assert distance(after[-len(alone) :]) < distance(alone) + 2
+    assert after[:1900, -1].mean() < alone[:15, -1].mean() + 1
+
+
 def test_follows_a_noise_that_changes(enhancer, monkeypatch):
     monkeypatch.setattr(module, "_SEGMENT", 120)
     noisy = np.concatenate([mix(CLEAN, hiss(), snr, filtered=True) for snr in (40, 30, 20, 10)])
