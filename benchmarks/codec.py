@@ -37,7 +37,7 @@ class Trial:
         self.codec.name = system.name
         if caution is not None:
             self.codec.caution = caution
-        data = AudioDataModule(**system.data["settings"] | {"root": system.data["root"]})
+        data = AudioDataModule(**system.data["settings"])
         self.originals = [item["features"] for item in data.splits["test"]]
         self.sent = [self.codec.encode((samples, self.codec.rate)) for samples in self.originals]
         self.clean = [self.codec.decode(message, "filter") for message in self.sent]

@@ -3,11 +3,16 @@
 import argparse
 from pathlib import Path
 
-from benchmarks.enhancement import digits, strangers
+from benchmarks.enhancement import digits, orders, strangers
 from benchmarks.enhancement.systems import Systems
 from hybrid_ssm.evaluation.tables import format_table
 
-TABLES = {"spectra": strangers.spectra, "audio": strangers.audio, "digits": digits.accuracy}
+TABLES = {
+    "spectra": strangers.spectra,
+    "audio": strangers.audio,
+    "digits": digits.accuracy,
+    "orders": orders.orders,
+}
 
 
 def main() -> None:
