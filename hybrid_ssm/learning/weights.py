@@ -1,0 +1,59 @@
+"""A module's trainable weights as one vector ``(N,)``, and derivatives with respect to it."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor, nn
+
+
+class Weights:
+    """The parameters of ``module`` that require a gradient now, in the order of their names."""
+
+    def __init__(self, module: nn.Module) -> None:
+        named = {name: p for name, p in module.named_parameters() if p.requires_grad}
+        self.names, self.tensors = list(named), list(named.values())
+        self.sizes = [p.numel() for p in self.tensors]
+
+    def join(self, parts: Iterable[Tensor | float]) -> Tensor:
+        """``(N,)`` in float64, from something for each parameter that broadcasts to its shape."""
+        pairs = zip(parts, self.tensors, strict=True)
+        return torch.cat([(p.new_zeros(p.shape).double() + part).flatten() for part, p in pairs])
+
+    def vector(self) -> Tensor:
+        """``(N,)``: their values."""
+        return self.join(p.detach() for p in self.tensors)
+
+    @torch.no_grad()
+    def add(self, change: Tensor) -> None:
+        """Move them by ``change (N,)``, in place."""
+        for p, part in zip(self.tensors, change.split(self.sizes), strict=True):
+            p += part.view_as(p)
+
+    def mean_squares(self) -> Tensor:
+        """``(N,)``: that of each weight's tensor, or for one of zeros, that of a new layer."""
+        return self.join(
+            float(p.detach().square().mean()) or 1 / (3 * p.shape[1:].numel()) for p in self.tensors
+        )
+
+    def units(self) -> list[Tensor]:
+        """Indices ``(G, w)`` for each layer: a row for each unit, with its weights and its bias."""
+        layers, indices = defaultdict(list), torch.arange(sum(self.sizes)).split(self.sizes)
+        for name, p, own in zip(self.names, self.tensors, indices, strict=True):
+            rows = own.to(p.device).view(p.shape[:1].numel(), -1)
+            layers[name.rpartition(".")[0], p.shape[:1]].append(rows)
+        return [torch.cat(parts, 1) for parts in layers.values()]
+
+    def jacobian(self, outputs: Tensor) -> Tensor:
+        """``(..., N)`` in float64, by the graph behind ``outputs (...)``, which may be of any kind.
+
+        Each output takes a backward pass through all of that graph, so they should be few.
+        """
+        picks = torch.eye(count := outputs.numel()).to(outputs).view(count, *outputs.shape)
+        options = {"retain_graph": True, "allow_unused": True, "is_grads_batched": True}
+        parts = torch.autograd.grad(outputs, self.tensors, picks, **options)
+        J = outputs.new_zeros(count, sum(self.sizes), dtype=torch.float64)
+        for columns, part in zip(J.split(self.sizes, 1), parts, strict=True):
+            if part is not None:
+                columns.copy_(part.reshape(count, -1))
+        return J.view(*outputs.shape, -1)
