@@ -28,6 +28,7 @@ _PUBLIC = {
     "inference.sampling": ["Sample", "sample", "sample_posterior"],
     "inference.switching.filters": ["gpb2_filter", "gpb2_smoother", "imm_filter", "imm_smoother"],
     "inference.nonlinear.unscented": ["unscented_filter", "unscented_smoother"],
+    "learning.likelihood": ["fit_likelihood"],
     "learning.noisy_chain": ["fit_chain"],
     "learning.linear": ["LinearFit", "fit_linear"],
     "tasks.formants.tracker": ["track_formants"],

@@ -5,7 +5,7 @@ from importlib import import_module
 
 import torch
 
-PARTS = ["em"]
+PARTS = ["em", "ekf", "likelihood"]
 
 parser = argparse.ArgumentParser("python -m benchmarks.learners", description=__doc__)
 parser.add_argument("parts", nargs="+", choices=PARTS)
