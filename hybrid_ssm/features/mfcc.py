@@ -5,8 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, sparse
+from scipy import fft, ndimage, sparse
 
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.features.level import running_level, speech_level, without_beeps
@@ -149,5 +148,4 @@ def mel(hertz: np.ndarray | float) -> np.ndarray:
 def slopes(features: np.ndarray, reach: int = 2) -> np.ndarray:
     """Least-squares slopes of ``(T, D)`` over ``reach`` frames each way, the ends repeated."""
     lags = np.arange(-reach, reach + 1)
-    padded = np.pad(features, ((reach, reach), (0, 0)), mode="edge")
-    return sliding_window_view(padded, len(lags), axis=0) @ (lags / (lags @ lags))
+    return ndimage.correlate1d(features, lags / (lags @ lags), axis=0, mode="nearest")

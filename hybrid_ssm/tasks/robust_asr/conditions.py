@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 from torchmetrics import Metric
+from torchmetrics.functional.text import word_error_rate
 
 _Z_95 = 1.96
 
@@ -95,10 +96,7 @@ class WordAccuracy(ByCondition):
 
     def compute(self) -> dict[str, Tensor]:
         scores = super().compute()
-        return {key: value for key, value in scores.items() if "/" in key or key in _OVERALL}
-
-
-_OVERALL = ("accuracy", "ci")
+        return {k: v for k, v in scores.items() if "/" in k or k in ("accuracy", "ci")}
 
 
 class FeatureError(ByCondition):
@@ -117,12 +115,7 @@ class FeatureError(ByCondition):
 
 def word_errors(truth: Sequence[str], guess: Sequence[str]) -> int:
     """The least number of substitutions, deletions and insertions that make one of the other."""
-    row = list(range(len(guess) + 1))
-    for i, word in enumerate(truth, 1):
-        above, row = row, [i]
-        for j, other in enumerate(guess):
-            row.append(min(above[j] + (word != other), above[j + 1] + 1, row[j] + 1))
-    return row[-1]
+    return round(len(truth) * float(word_error_rate(" ".join(guess), " ".join(truth))))
 
 
 def accuracy(cells: list[Cell]) -> tuple[float, float]:

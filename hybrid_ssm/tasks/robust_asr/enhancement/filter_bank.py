@@ -8,7 +8,7 @@ Filter ``k`` holds the latest ``M`` clean frames, and believes that ::
 with ``*`` taken element by element.
 """
 
-from typing import Literal, NamedTuple, Protocol
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -28,23 +28,12 @@ from hybrid_ssm.inference.gaussian import (
     update,
 )
 from hybrid_ssm.inference.nonlinear.sigma_points import SigmaPoints
+from hybrid_ssm.tasks.robust_asr.enhancement.log_add import LogAddObservation
 
 Method = Literal["kalman", "steady", "iterated", "unscented"]
 
 SETTLED = 30  # frames after which the steady-state filter keeps its gain
 _FAILURE = "the covariance of the noisy speech is singular"
-
-
-class Observation(Protocol):
-    """What the bank needs of `LogAddObservation`."""
-
-    from_bands: Tensor
-    to_bands: Tensor
-    phase: Tensor
-
-    def __call__(self, speech: Tensor, noise: Tensor) -> Tensor: ...
-    def expand(self, speech: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]: ...
-    def linearise(self, speech: Tensor, noise: Tensor, belief: Gaussian) -> Affine: ...
 
 
 class Components(NamedTuple):
@@ -86,7 +75,7 @@ class NoisyComponents(NamedTuple):
 
 def filter_bank(
     components: Components,
-    observation: Observation,
+    observation: LogAddObservation,
     noise: Gaussian,
     y: Tensor,
     method: Method = "kalman",
@@ -125,7 +114,10 @@ def filter_bank(
 
 
 def noisy_components(
-    speech: Gaussian, observation: Observation, noise: Gaussian, backend: native.Backend = None
+    speech: Gaussian,
+    observation: LogAddObservation,
+    noise: Gaussian,
+    backend: native.Backend = None,
 ) -> NoisyComponents:
     """What the clean components ``speech (K,)`` become in noise, by a vector Taylor series."""
     K, n = speech.mean.shape
@@ -140,7 +132,9 @@ def noisy_components(
     return NoisyComponents(linear.matrix, mean, cov.inverse(), cov.logdet() / 2)
 
 
-def _inputs(observation: Observation, noise: Gaussian, **tensors: Tensor) -> dict[str, Tensor]:
+def _inputs(
+    observation: LogAddObservation, noise: Gaussian, **tensors: Tensor
+) -> dict[str, Tensor]:
     tensors |= {"noise_mean": noise.mean, "noise_cov": noise.cov}
     tensors |= {name: getattr(observation, name) for name in ("from_bands", "to_bands", "phase")}
     return {name: tensor.contiguous() for name, tensor in tensors.items()}
@@ -148,7 +142,7 @@ def _inputs(observation: Observation, noise: Gaussian, **tensors: Tensor) -> dic
 
 def _run(
     components: Components,
-    observation: Observation,
+    observation: LogAddObservation,
     noise: Gaussian,
     y: Tensor,
     method: Method,
@@ -195,7 +189,7 @@ def _companion(components: Components) -> Affine:
 
 
 def _relinearise(
-    observation: Observation, speech: Gaussian, noise: Gaussian, linear: Affine, y: Tensor
+    observation: LogAddObservation, speech: Gaussian, noise: Gaussian, linear: Affine, y: Tensor
 ) -> Affine:
     """The vector Taylor series at the speech and the noise that ``linear`` infers from ``y``.
 
@@ -212,7 +206,9 @@ def _relinearise(
     )
 
 
-def _unscented(observation: Observation, speech: Gaussian, noise: Gaussian, at: Tensor) -> Affine:
+def _unscented(
+    observation: LogAddObservation, speech: Gaussian, noise: Gaussian, at: Tensor
+) -> Affine:
     """The observation's fit to sigma points of speech and noise, with the phase term of ``at``."""
     K, n = speech.mean.shape
     both = Gaussian(

@@ -37,15 +37,16 @@ def suppress(samples: np.ndarray, rate: float, ratios: BandRatios) -> np.ndarray
     hop = round(_HOP * rate)
     window = signal.windows.hann(_OVERLAP * hop, sym=False) ** 0.5
     transform = signal.ShortTimeFFT(window, hop, rate)
+    bands = np.interp(transform.f, ratios.hertz, range(len(ratios.hertz)))
     result = np.empty_like(samples)
     for piece in pieces(len(samples), _PIECE * hop, _CONTEXT * hop, "suppressing"):
         part = samples[piece.padded]
         part = np.pad(part, (0, max(0, len(window) - len(part))))
         spectra = transform.stft(part).T
         times = transform.t(len(part)) + piece.padded.start / rate
-        log_snr = interpolate(ratios.log_snr, ratios.times, times)
-        log_snr = interpolate(log_snr.T, ratios.hertz, transform.f).T
-        held = np.interp(times, ratios.times, ratios.held) > 0
+        rows = np.interp(times, ratios.times, range(len(ratios.times)))
+        log_snr = ndimage.map_coordinates(ratios.log_snr, np.meshgrid(rows, bands), order=1).T
+        held = ratios.held[rows.round().astype(int)]
         gain = gains(abs(spectra) ** 2, log_snr, held)
         result[piece.own] = transform.istft((gain * spectra).T, k1=len(part))[piece.kept]
     return result
@@ -81,11 +82,3 @@ def _directed(posterior: np.ndarray) -> np.ndarray:
         wiener = prior[t - 1] / (1 + prior[t - 1])
         prior[t] += _MEMORY * wiener**2 * posterior[t - 1]
     return prior
-
-
-def interpolate(values: np.ndarray, known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The rows of ``values``, which are at ``known``, at ``wanted``. The ends are held."""
-    place = np.interp(wanted, known, np.arange(len(known)))
-    below = place.astype(int)
-    share = (place - below)[:, None]
-    return (1 - share) * values[below] + share * values[np.minimum(below + 1, len(known) - 1)]
