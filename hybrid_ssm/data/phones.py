@@ -4,8 +4,6 @@ from collections.abc import Iterable
 
 from hybrid_ssm.formats.labels.alphabets import ENGLISH, SAMPA, classes_by_symbol
 
-CLASSES = (*ENGLISH, "other")
-
 # SAMPA's symbols with the nearest of ARPAbet's, where the two differ.
 _NEAREST = (
     "i=iy I=ih e=ey E=eh {=ae a=aa A=aa Q=ao O=ao o=ow U=uh u=uw V=ah 6=ah 3=er y=ih Y=ih 2=er "
@@ -15,7 +13,7 @@ _NEAREST = (
 
 
 def phone_classes(phones: Iterable[str]) -> dict[str, str]:
-    """One of `CLASSES` for each phone of an inventory, by the alphabet that knows most of it."""
+    """Each phone's class, or "other", by the alphabet that knows most of the inventory."""
     alphabet, symbols = _read(phones)
     known = classes_by_symbol(alphabet)
     return {phone: known.get(symbol, "other") for phone, symbol in symbols.items()}

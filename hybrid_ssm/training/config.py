@@ -136,4 +136,5 @@ def read_config(name: str) -> dict[str, Any]:
             raise InputError("a config needs the keys 'system' and 'datamodule'")
         # A section with nothing under it is empty, not null.
         config = upgrade_config({k: v for k, v in config.items() if v is not None or "." in k})
-    return {key: value for key, value in config.items() if key != "format"}
+    # A key such as model.modes has to come after its section, whose value it replaces.
+    return {key: config[key] for key in sorted(config, key=lambda k: "." in k) if key != "format"}

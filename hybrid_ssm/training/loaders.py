@@ -7,6 +7,7 @@ taken out again. A batch that is left with nothing stays, as ``{}``, to keep the
 import copy
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import chain, islice, repeat
 from typing import Any
 
 from lightning.fabric.utilities.distributed import DistributedSamplerWrapper
@@ -35,33 +36,18 @@ def without_repeats(loader: Any) -> Any:
     return loader
 
 
-class _Repeat(int):
-    """An index that only pads. It stays marked however a batch sampler sorts it."""
-
-
-class _Marking:
-    def __init__(self, sampler: Any) -> None:
-        self.sampler, self.set_epoch = sampler, sampler.set_epoch
-
-    def __len__(self) -> int:
-        return len(self.sampler)
-
-    def __iter__(self) -> Iterator[int]:
-        sampler = self.sampler
-        own = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))
-        return (index if place < own else _Repeat(index) for place, index in enumerate(sampler))
-
-
 class _Unpadded:
     def __init__(self, batches: Any) -> None:
-        self.batches = copy.copy(batches)
-        self.sampler = self.batches.sampler = _Marking(batches.sampler)
+        self.batches, self.sampler = batches, batches.sampler
 
     def __len__(self) -> int:
         return len(self.batches)
 
     def __iter__(self) -> Iterator[list[int]]:
-        return ([i for i in batch if not isinstance(i, _Repeat)] for batch in self.batches)
+        sampler, own = self.sampler, copy.copy(self.batches)
+        count = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))
+        own.sampler = list(sampler)[:count]  # the repeats come last
+        return islice(chain(own, repeat([])), len(self))
 
 
 def _collate(collate: Callable[[Any], Any], single: bool, items: list[Any]) -> Any:

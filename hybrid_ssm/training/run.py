@@ -9,9 +9,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NoReturn, cast
 
+import torch
 import yaml
 from jsonargparse import set_parsing_settings
 from jsonargparse._common import parsing_settings
+from jsonargparse.typing import register_type
 from lightning import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities import LightningEnum
@@ -26,8 +28,9 @@ from hybrid_ssm.training.system import SplitWarning, System
 
 _TRAINER = {"accelerator": "cpu", "devices": 1, "num_sanity_val_steps": 0, "log_every_n_steps": 1}
 _USUAL_IMPORTS = dict(parsing_settings["import_path_verdicts"])
-# Lightning has enums for some defaults, as in its Timer, which no config could be saved with.
+# Without these no config could be saved with Lightning's Timer, or its StochasticWeightAveraging.
 yaml.SafeDumper.add_multi_representer(LightningEnum, lambda out, one: out.represent_str(one.value))
+register_type(torch.device)
 
 # Advice from Lightning and torchmetrics that does not apply to these systems.
 _NOISE = [

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -179,6 +180,7 @@ class System(LightningModule):
             if not self.training:  # as `load` leaves it
                 self.train()
         self._meet_data(fitting, new_run)
+        self._clear_sums()  # a run may have been cut short, or have left tensors of inference mode
 
     def _meet_data(self, fitting: bool, new_run: bool = False) -> None:
         if isinstance(data := self.datamodule, Divided):
@@ -302,10 +304,7 @@ class System(LightningModule):
 
     def on_validation_epoch_end(self) -> None:
         if self.trainer.sanity_checking:
-            self._assessed = Totals()
-            if self.metric is not None:
-                self.metric.reset()
-            return
+            return self._clear_sums()
         scores = self._collect("val")
         if self.patience and self.trainer.state.fn == "fit":
             keep = not self.averagers
@@ -326,11 +325,17 @@ class System(LightningModule):
         scores = {name: float(v / sums["frames"]) for name, v in sums.items() if name != "frames"}
         if self.metric is not None:
             scores |= {name: float(value) for name, value in self.metric.compute().items()}
+        scores = self.conclude(stage, scores)
+        self._clear_sums()
+        return scores
+
+    def _clear_sums(self) -> None:
+        self._assessed = Totals()
+        if self.metric is not None:
             self.metric.reset()
-        return self.conclude(stage, scores)
 
     def report(self, stage: str, scores: Mapping[str, float]) -> None:
-        """Log scores that are the same in every process, against the epoch."""
+        """Log scores that are the same in every process: in training, against the epoch."""
         named = {f"{stage}/{name}": float(value) for name, value in scores.items()}
         for name, value in named.items():
             if not math.isfinite(value):
@@ -338,14 +343,13 @@ class System(LightningModule):
                     f"training diverged: {name} is {value} in epoch {self.epochs_done}"
                 )
         self.scores |= named
-        # Each value costs a round of messages, so parts such as val/rmse/tt_x stay out. Only what
-        # Lightning sends to the loggers itself is returned by its `test` and `validate`.
-        whole = {name: value for name, value in named.items() if name.count("/") == 1}
-        logged = False if self.trainer.state.fn == "fit" else None
-        self.log_dict(whole, False, logged, False, True, sync_dist=True, batch_size=1)
+        logged = partial(self.log_dict, on_step=False, on_epoch=True, sync_dist=True, batch_size=1)
+        if self.trainer.state.fn != "fit":  # `test` and `validate` return what Lightning logs
+            return logged(named)
+        # For callbacks to watch. Each value costs a round of messages, so the parts stay out.
+        logged({name: value for name, value in named.items() if name.count("/") == 1}, logger=False)
         # TensorBoard groups its charts by what comes before the first slash.
-        rest = {k: v for k, v in named.items() if logged is False or k not in whole}
-        tags = {name.replace("/", "_", name.count("/") - 1): value for name, value in rest.items()}
+        tags = {name.replace("/", "_", name.count("/") - 1): value for name, value in named.items()}
         for logger in self.loggers:
             logger.log_metrics(tags, self.epochs_done)
 

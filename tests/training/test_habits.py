@@ -137,6 +137,7 @@ def test_every_stage_gives_its_results(name, corpus):
     for stage, action in (("val", trainer().validate), ("test", trainer().test)):
         (scores,) = action(system, data, verbose=False)
         assert scores[f"{stage}/{score}"] == pytest.approx(system.scores[f"{stage}/{score}"])
+    trainer(1).fit(system, data)  # in spite of what inference mode has left behind
     first, utterance = trainer().predict(system, data)[0], data.splits["test"][0]
     means = first.means[0] if name == "lds" else np.asarray(first[0]["means"])
     assert len(means) >= len(utterance["features"])
@@ -167,9 +168,12 @@ def test_the_search_for_a_learning_rate_leaves_only_the_rate(corpus):
     assert hs.load(run.checkpoint_callback.best_model_path).settings == unsearched.settings
 
 
-def test_a_timer_may_be_added_on_the_command_line(command):
-    timed = "--config=lds", "--trainer.callbacks+=lightning.pytorch.callbacks.Timer"
-    command("train", *timed, "--trainer.max_epochs=1", "--out=run")
+@pytest.mark.parametrize(
+    "callback", ["Timer", "{class_path: StochasticWeightAveraging, init_args: {swa_lrs: 0.1}}"]
+)
+def test_a_run_with_one_of_lightnings_callbacks_resumes(callback, command):
+    added = f"--trainer.callbacks+={callback}"
+    command("train", "--config=lds", added, "--trainer.max_epochs=1", "--out=run")
     assert "epoch 2" in command("train", "--resume=run", "--trainer.max_epochs=2").out
 
 

@@ -60,6 +60,8 @@ def test_a_config_by_hand_is_todays_unless_it_states_a_format(read):
     assert read(config) == config
     pinned = flat(read(config | {"format": 2}))
     assert (pinned["model.width"], pinned["model.members"], pinned["data.group"]) == (8, 1, "text")
+    dotted = {"format": 2, "system": "jmls", "datamodule": "mocha", "model.ensemble": 2}
+    assert Run("train", read(dotted), ["--data.root=corpus"]).model.settings["ensemble"] == 2
     for version, cause in ((FORMAT + 1, "from a newer hybrid_ssm"), ("two", "expected a number")):
         with pytest.raises(hs.InputError, match=rf"c\.yaml: .*{cause}"):
             read(config | {"format": version})

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
-from lightning import Callback, Trainer
 from torch import Tensor
 
 from hybrid_ssm.data.ema.datamodule import MochaDataModule
@@ -33,27 +32,6 @@ class _Estimating(InversionModel):
         self.estimate = estimate  # type: ignore[method-assign]
 
 
-class _Calibrating(Callback):
-    """Sees that training ends on a validation, which calibrates, or says that there was none."""
-
-    def on_train_start(self, trainer: Trainer, system: Any) -> None:
-        self.spacing = trainer.check_val_every_n_epoch
-
-    def on_train_epoch_start(self, trainer: Trainer, system: Any) -> None:
-        # With patience the model is a validated one, and one more could change what resuming finds.
-        if self.spacing and system.epochs_done == trainer.max_epochs and not system.patience:
-            trainer.check_val_every_n_epoch = 1
-
-    def on_train_epoch_end(self, trainer: Trainer, system: Any) -> None:
-        trainer.check_val_every_n_epoch = self.spacing
-
-    def on_train_end(self, trainer: Trainer, system: Any) -> None:
-        splits = getattr(system.datamodule, "splits", None)
-        if splits and "val/coverage" not in system.scores and trainer.is_global_zero:
-            cause = "No validation ran, so" if splits["val"] else "Without data.val"
-            print(f"{cause} the standard deviations are not calibrated.", file=sys.stderr)
-
-
 class Inverter(System):
     """The base of systems that turn audio into positions. Add one for the way of learning.
 
@@ -76,6 +54,7 @@ class Inverter(System):
     monitor = "rmse"
     takes_ssl: ClassVar[bool] = False  # whether `estimate` uses a batch's ``embedding``
     cross_fits: ClassVar[bool] = False  # whether it keeps a member from the fold that scores it
+    _spacing = 0  # of the trainer's validations, while the last epoch overrides it
 
     channels = FromModel()
     front_end = FromModel()
@@ -142,8 +121,22 @@ class Inverter(System):
         if isinstance(self.datamodule, MochaDataModule):
             self.datamodule.degrade(batch, [self.progress["seed"], self.current_epoch])
 
-    def configure_callbacks(self) -> Any:
-        return [*super().configure_callbacks(), _Calibrating()]
+    def on_train_epoch_start(self) -> None:
+        super().on_train_epoch_start()
+        # Training has to end on a validation, which calibrates. With patience the model is a
+        # validated one, and one more could change what resuming finds.
+        spacing = self.trainer.check_val_every_n_epoch
+        if spacing and self.epochs_done == self.trainer.max_epochs and not self.patience:
+            self._spacing, self.trainer.check_val_every_n_epoch = spacing, 1
+
+    def on_train_end(self) -> None:
+        if self._spacing:
+            self._spacing, self.trainer.check_val_every_n_epoch = 0, self._spacing
+        if "val/coverage" not in self.scores and self.trainer.is_global_zero:
+            cause = (
+                "No validation ran, so" if any(self.trainer.num_val_batches) else "Without data.val"
+            )
+            print(f"{cause} the standard deviations are not calibrated.", file=sys.stderr)
 
     def predict_step(self, batch: Batch, index: int = 0, dataloader_idx: int = 0) -> list[dict]:
         """Each utterance's ``name``, ``times (T,)``, and ``means`` and ``stds (T, C)`` in mm."""
@@ -161,12 +154,14 @@ class Inverter(System):
         valid = valid_frames(batch["lengths"], means.shape[1])
         truth = batch["positions"][valid]
         self.metric.update(means[valid], truth)
-        if not self.trainer.sanity_checking:
-            self.standard_errors.update((means[valid] - truth) / stds[valid] * self.calibration)
+        self.standard_errors.update((means[valid] - truth) / stds[valid] * self.calibration)
+
+    def _clear_sums(self) -> None:
+        super()._clear_sums()
+        self.standard_errors.reset()
 
     def conclude(self, stage: str, scores: dict[str, float]) -> dict[str, float]:
         reliability = Reliability(self.standard_errors.compute())
-        self.standard_errors.reset()
         if not reliability.totals.any():
             raise InputError(f"data.{stage}: every coil is lost throughout these utterances")
         if self.trainer.state.fn == "fit":
