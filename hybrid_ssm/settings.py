@@ -25,10 +25,11 @@ def plain(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-def constructor_arguments(instance: object) -> dict[str, Any]:
-    """What the constructors now running on ``instance`` were given; a subclass's has the last word.
+def record_settings(instance: Any) -> dict[str, Any]:
+    """The settings, as plain values or tensors, of a module or datamodule under construction.
 
-    Lightning's ``save_hyperparameters`` does the same, but drops any argument named ``frame``.
+    Its ``hparams`` get what all its constructors were given, a subclass's over its base's.
+    Lightning's ``save_hyperparameters`` would drop any argument named ``frame``.
     """
     given: dict[str, Any] = {}
     call = inspect.currentframe()
@@ -38,11 +39,8 @@ def constructor_arguments(instance: object) -> dict[str, Any]:
             if names and values.get(names[0]) is instance:
                 given |= {name: values[name] for name in names[1:] if name in values}
                 given |= values.get(others, {}) if others else {}
-    return given
-
-
-def arguments_of(instance: object, given: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of ``given`` that the instance's constructor takes: as plain values, or tensors."""
+    instance.hparams.update(given)
+    instance._log_hyperparams = False
     accepted = inspect.signature(type(instance).__init__).parameters
     any_name = any(each.kind == each.VAR_KEYWORD for each in accepted.values())
     return {

@@ -19,7 +19,7 @@ from hybrid_ssm.data.groups import GROUPS, groups_of
 from hybrid_ssm.data.split import SIDES, Entry, Split, entries, named
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.seeds import seed_of
-from hybrid_ssm.settings import arguments_of, construct, constructor_arguments, require
+from hybrid_ssm.settings import construct, record_settings, require
 
 Identity = Mapping[str, Any]  # what `DataModule.identity` gave a checkpoint
 
@@ -56,9 +56,7 @@ class DataModule(LightningDataModule):
         require(batch_size >= 1, "batch_size", "1 or more", batch_size)
         require(num_workers >= 0, "num_workers", "0 or more", num_workers)
         require(0 <= held_out < 0.5, "held_out", "a share below 0.5", held_out)
-        self.save_hyperparameters(logger=False)
-        self.hparams.update(given := constructor_arguments(self))
-        self.settings = arguments_of(self, given)
+        self.settings = record_settings(self)
         self.batch_size, self.num_workers = batch_size, num_workers
         self.test, self.val, self.held_out, self.group = test, val, held_out, group
         self.trained_on: Any = None  # when a checkpoint is only scored, its description
@@ -119,7 +117,7 @@ class DataModule(LightningDataModule):
     @cached_property
     def splits(self) -> dict[str, Sequence[Item]]:
         """The result of `split`, in the order ``train``, ``val``, ``test``."""
-        splits = {side: [] for side in SIDES} | self.split()
+        splits = {"train": [], "val": [], "test": [], **self.split()}
         if not self.followed:
             return splits
         # However `split` divides, the utterances go to the sides that the checkpoint recorded.

@@ -132,7 +132,7 @@ def read_config(name: str) -> dict[str, Any]:
         for key in config if isinstance(config, dict) else ():
             if str(key).partition(".")[0] not in (*_SECTIONS, "format"):
                 raise InputError(f"unknown key {key}; {suggestion(str(key), _SECTIONS)}")
-        if not isinstance(config, dict) or not {"system", "datamodule"} <= config.keys():
+        if not isinstance(config, dict) or not (config.get("system") and config.get("datamodule")):
             raise InputError("a config needs the keys 'system' and 'datamodule'")
         # A section with nothing under it is empty, not null.
         config = upgrade_config({k: v for k, v in config.items() if v is not None or "." in k})

@@ -22,7 +22,7 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from hybrid_ssm.errors import InputError, NumericalError, naming
-from hybrid_ssm.settings import arguments_of, constructor_arguments, plain, require
+from hybrid_ssm.settings import plain, record_settings, require
 from hybrid_ssm.training.best import note_validation, use_best, use_latest
 from hybrid_ssm.training.catalogue import name_of
 from hybrid_ssm.training.checkpoint import (
@@ -83,10 +83,7 @@ class System(LightningModule):
     def __init__(self, patience: int = 0) -> None:
         super().__init__()
         require(patience >= 0, "patience", "0 or more", patience)
-        with warnings.catch_warnings(action="ignore"):  # of modules, which we do not store
-            self.save_hyperparameters(logger=False)
-        self.hparams.update(given := constructor_arguments(self))
-        self.settings = arguments_of(self, given)
+        self.settings = record_settings(self)
         self.patience = patience
         self.description: Any = {}
         self.data: dict[str, Any] = {}  # the identity of the datamodule that it learned from
@@ -173,7 +170,7 @@ class System(LightningModule):
     def _meet_trainer(self, fitting: bool) -> None:
         require_suitable(self, self.trainer)
         if self.trainer.world_size > 1:  # the one hook that comes after Lightning's own sampler
-            self.trainer.strategy.process_dataloader = without_repeats  # type: ignore[method-assign, assignment]
+            self.trainer.strategy.process_dataloader = without_repeats
         new_run = fitting and not self.trainer.global_step  # unless a checkpoint follows
         if new_run and self.progress:
             self.progress, self.scores = _new_progress(), {}
@@ -219,7 +216,6 @@ class System(LightningModule):
                     raise InputError(f"the model was trained on data with other {key}")
             self.description.clear()  # in place, since the model has it too
             self.description.update(description)
-            self.metric = self.make_metric()
 
     def _adopt(self, description: Any) -> None:
         self.description = description
@@ -382,7 +378,7 @@ class System(LightningModule):
         )
 
     @classmethod
-    def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **settings: Any) -> Any:  # type: ignore[override]
+    def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **settings: Any) -> Any:
         """Lightning's, with the settings in today's format."""
         if isinstance(checkpoint_path, str | Path):
             settings = read_checkpoint(checkpoint_path)["hyper_parameters"] | settings
@@ -425,9 +421,9 @@ class _FirstCallback(Callback):
             use_best(system)
             for each in trainer.checkpoint_callbacks if "latest" in system.progress else ():
                 # A single file that is chosen by no score, as by default, is the run's result.
-                alone = isinstance(each, ModelCheckpoint) and each.save_top_k == 1
-                if alone and not each.monitor and each.best_model_path:
-                    trainer.save_checkpoint(each.best_model_path, each.save_weights_only)
+                single = isinstance(each, ModelCheckpoint) and each.save_top_k == 1 and each
+                if single and not single.monitor and single.best_model_path:
+                    trainer.save_checkpoint(single.best_model_path, single.save_weights_only)
 
 
 def _new_progress() -> dict[str, Any]:

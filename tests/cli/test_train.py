@@ -78,6 +78,7 @@ def test_a_config_may_come_from_any_editor(encoding, tmp_path):
     [
         (CONFIG.replace("modes", "mdoes"), [], "did you mean 'model.modes'"),
         (CONFIG.replace("trainer", "Trainer"), [], "did you mean 'trainer'"),
+        (CONFIG.replace("jmls", ""), [], "needs the keys 'system' and"),
         (CONFIG.replace("jmls", "jlms"), [], "did you mean 'jmls'"),
         (CONFIG + "data:\n  front_end:\n    windw: 1", [], "'data.front_end.window'"),
         (CONFIG + "data:\n  cutoff: 20,5", [], "data.cutoff: expected float, got '20,5'"),

@@ -10,7 +10,6 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 
 import hybrid_ssm as hs
 from hybrid_ssm.data.base import DataModule
-from hybrid_ssm.evaluation.metrics import Averages
 from hybrid_ssm.training.checkpoint import load_model
 from hybrid_ssm.training.em import EMSystem
 
@@ -50,11 +49,8 @@ class Halfway(EMSystem):
     def maximise(self, statistics):
         self.mean += self.share * (statistics["sum"] / statistics["frames"] - self.mean)
 
-    def make_metric(self):
-        return Averages("error")
-
     def assess(self, batch):
-        self.metric.update(1, error=(batch["features"].mean() - 0.1 - self.mean).abs())
+        return {"error": (batch["features"].mean() - 0.1 - self.mean).abs(), "frames": 1}
 
 
 def fit(system, folder, epochs, resume=None):

@@ -7,13 +7,12 @@ import torch
 from torch import Tensor
 
 from hybrid_ssm.data.hdm.description import HDMDescription
-from hybrid_ssm.evaluation.metrics import Averages
 from hybrid_ssm.inference.arguments import Frames
-from hybrid_ssm.settings import require
+from hybrid_ssm.settings import plain, require
 from hybrid_ssm.tasks.hdm.hidden_dynamics import HiddenDynamics
 from hybrid_ssm.tasks.hdm.jacobian import squared_errors
 from hybrid_ssm.tasks.hdm.model import HDMModel
-from hybrid_ssm.tasks.hdm.parameters import Variances
+from hybrid_ssm.tasks.hdm.parameters import Part, Variances
 from hybrid_ssm.tasks.hdm.phone_means import PhoneMeans
 from hybrid_ssm.tasks.hdm.recovery import deviations
 from hybrid_ssm.tasks.hdm.survivors import search
@@ -28,7 +27,19 @@ _RESONANCE_NOISE, _SPEECH_NOISE, _TOKEN_NOISE = 2500.0, 100.0, 1e-5
 
 
 class HDM(System):
-    """The hidden dynamic model of Togneri and Deng. A learner adds one other base."""
+    """The hidden dynamic model of Togneri and Deng. A learner adds one other base.
+
+    Args:
+        known: any of phi, targets and weights, to fix at the data's true values.
+        hidden: the hidden units of a network; 0 makes the map linear.
+        per_manner: a network for each manner of articulation in speech, or one for all.
+        state_noise: the variance of the state's noise, in Hz squared a frame: by default 2500 for
+            resonances, 100 for other speech and 1e-5 for tokens. Gauss-Newton and EKFP use it only
+            after learning.
+        observation_noise: a fixed variance for every channel; by default each one's is learned.
+        variances: the uncertainty of the starting point.
+        patience: stop after this many validations without a lower error; 0 never stops.
+    """
 
     model_type = HDMModel
     needs = HDMDescription
@@ -49,12 +60,19 @@ class HDM(System):
     align = FromModel()
     rank = FromModel()
 
-    def __init__(self, patience: int) -> None:
+    def __init__(
+        self,
+        known: list[Part] | None = None,
+        hidden: int = 8,
+        per_manner: bool = True,
+        state_noise: float | None = None,
+        observation_noise: float | None = None,
+        variances: Variances = Variances(),
+        patience: int = 0,
+    ) -> None:
         super().__init__(patience)
-        known, hidden = self.settings["known"], self.settings["hidden"]
-        self.known, self.variances = set(known or ()), Variances(**self.settings["variances"])
-        self.state_noise = self.settings["state_noise"]
-        self.observation_noise = self.settings["observation_noise"]
+        self.known, self.variances = set(known or ()), Variances(**plain(variances))
+        self.state_noise, self.observation_noise = state_noise, observation_noise
         some = self.known < {"phi", "targets", "weights"}
         require(some, "known", "at most two of phi, targets and weights", known)
         require(hidden >= 0, "hidden", "0 or more", hidden)
@@ -112,31 +130,28 @@ class HDM(System):
             for y, said, n in zip(frames.values, phones, frames.lengths.tolist(), strict=True)
         ]
 
-    def make_metric(self) -> Averages:
-        return Averages("observation_mse", "phone_mean_mse", "log_likelihood")
-
-    def assess(self, batch: Batch) -> None:
+    def assess(self, batch: Batch) -> dict[str, Tensor]:
         model, (frames, phones) = self.trained(), self.unpack(batch)
         squares, values = self.generation_errors(model, frames, phones).sum((1, 2))
-        plain = frames.values - self.phone_means.means[phones]
+        baseline = frames.values - self.phone_means.means[phones]
         likelihood = model.infer(frames, phones, smoothed=False).log_likelihood.sum()
-        self.metric.update(
-            values,
-            observation_mse=squares,
-            phone_mean_mse=squared_errors(model, frames, phones, plain)[0].sum(),
-            log_likelihood=likelihood * frames.values.shape[2],  # for a frame, not for a value
-        )
+        return {
+            "frames": values,  # the errors are those of a value, and the likelihood that of a frame
+            "observation_mse": squares,
+            "phone_mean_mse": squared_errors(model, frames, phones, baseline)[0].sum(),
+            "log_likelihood": likelihood * frames.values.shape[2],
+        }
 
     def conclude(self, stage: str, scores: dict[str, float]) -> dict[str, float]:
         if stage == "val":
             return scores
         true = {name: np.array(value) for name, value in self.description["true"].items()}
         phi, targets, z0 = (value.numpy(force=True) for value in self.trained()[:3])
-        plain = deviations(phi, targets, z0, true, align=False)
+        unaligned = deviations(phi, targets, z0, true, align=False)
         if self.known & {"targets", "weights"}:
-            return scores | plain
+            return scores | unaligned
         aligned = deviations(phi, targets, z0, true, align=True)
-        return scores | aligned | {f"unaligned_{name}": value for name, value in plain.items()}
+        return scores | aligned | {f"unaligned_{name}": value for name, value in unaligned.items()}
 
     def on_train_epoch_end(self) -> None:
         # Without validation data, no other figure would show how training goes.

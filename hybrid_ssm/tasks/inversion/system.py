@@ -42,7 +42,7 @@ class Inverter(System):
 
     model_type: ClassVar[type[InversionModel]] = InversionModel
     needs = EMADescription
-    incidental = (
+    incidental: ClassVar[tuple[str, ...]] = (
         "audio_channel",
         "bandwidth",
         "folds",

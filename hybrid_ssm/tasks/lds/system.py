@@ -9,7 +9,6 @@ from torch import Tensor, nn
 
 from hybrid_ssm.data.series.description import SeriesDescription
 from hybrid_ssm.errors import InputError, naming
-from hybrid_ssm.evaluation.metrics import Averages
 from hybrid_ssm.inference.arguments import Frames
 from hybrid_ssm.inference.checks import check
 from hybrid_ssm.inference.gaussian import Gaussian, predict
@@ -134,18 +133,16 @@ class LDS(EMSystem):
         """The smoothed states of a batch's runs."""
         return kalman_smoother(self._along(batch), batch["features"], batch["lengths"])
 
-    def make_metric(self) -> Averages:
-        return Averages("nll", "squares", "values", *["true_nll"] * ("truth" in self.description))
-
-    def assess(self, batch: Batch) -> None:
+    def assess(self, batch: Batch) -> dict[str, Tensor]:
         frames = Frames.read(batch["features"], batch["lengths"])
         predicted, log_likelihood = self._predictions(batch)
         errors = frames.padded() - predicted.mean
-        sums = {"squares": errors.square().nansum(), "values": (~errors.isnan()).sum()}
+        sums = {"nll": -log_likelihood.sum(), "frames": frames.lengths.sum()}
+        sums |= {"squares": errors.square().nansum(), "values": (~errors.isnan()).double().sum()}
         if truth := self.description.get("truth"):
             best = kalman_filter(LinearGaussian(**truth), frames.values, frames.lengths)
             sums["true_nll"] = -best.log_likelihood.sum()
-        self.metric.update(frames.lengths.sum(), nll=-log_likelihood.sum(), **sums)
+        return sums
 
     def conclude(self, stage: str, scores: dict[str, float]) -> dict[str, float]:
         rmse = (scores.pop("squares") / scores.pop("values")) ** 0.5

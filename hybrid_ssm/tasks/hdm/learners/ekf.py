@@ -1,12 +1,13 @@
 """The hidden dynamic model, learned by an extended Kalman filter over its parameters."""
 
+from typing import Any
+
 from torch import Tensor
 
 from hybrid_ssm.data.hdm.description import HDMDescription
 from hybrid_ssm.settings import require
 from hybrid_ssm.tasks.hdm.jacobian import flatten, squared_errors, unflatten
 from hybrid_ssm.tasks.hdm.learners.parameter_ekf import Form, forget, group, update_belief
-from hybrid_ssm.tasks.hdm.parameters import Part, Variances
 from hybrid_ssm.tasks.hdm.system import HDM
 from hybrid_ssm.training.recursive import RecursiveSystem
 from hybrid_ssm.training.system import Batch
@@ -21,19 +22,12 @@ class HDMEKF(HDM, RecursiveSystem):
     """EKFZ and EKFP.
 
     Args:
-        known: any of phi, targets and weights, to fix at the data's true values.
-        hidden: the hidden units of a network; 0 makes the map linear.
         per_manner: a network for each manner of articulation in speech, or one for all.
         form: joint estimates the state with the parameters (EKFZ). The others compute it from them
             (EKFP), with its derivatives carried through time, or static.
         decoupled: EKFP keeps only the covariances within each unit and each phone.
         memory: the share of the data's information that is kept from one pass to the next.
-        state_noise: the variance of the state's noise, in Hz squared a frame: by default 2500 for
-            resonances, 100 for other speech and 1e-5 for tokens.
-            EKFP uses it only after learning.
-        observation_noise: a fixed variance for every channel; by default each one's is learned.
-        variances: the uncertainty of the starting point.
-        patience: stop after this many validations without a lower error; 0 never stops.
+        shared: the other settings of `HDM`.
     """
 
     name = "hdm_ekf"
@@ -45,18 +39,13 @@ class HDMEKF(HDM, RecursiveSystem):
 
     def __init__(
         self,
-        known: list[Part] | None = None,
-        hidden: int = 8,
         per_manner: bool = False,
         form: Form = "joint",
         decoupled: bool = False,
         memory: float = 0.1,
-        state_noise: float | None = None,
-        observation_noise: float | None = None,
-        variances: Variances = Variances(),
-        patience: int = 0,
+        **shared: Any,
     ) -> None:
-        super().__init__(patience)
+        super().__init__(per_manner=per_manner, **shared)
         require(form in ("joint", "carried", "static"), "form", "joint, carried or static", form)
         require(not decoupled or form != "joint", "form", "carried or static if decoupled", form)
         require(0 < memory <= 1, "memory", "a share above 0", memory)

@@ -1,5 +1,7 @@
 """The hidden dynamic model, learned by EM with the extended smoother."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -14,7 +16,6 @@ from hybrid_ssm.tasks.hdm.learners.em_steps import (
     moments,
 )
 from hybrid_ssm.tasks.hdm.learners.normal_equations import normal_equations
-from hybrid_ssm.tasks.hdm.parameters import Part, Variances
 from hybrid_ssm.tasks.hdm.system import HDM
 from hybrid_ssm.training.em import EMSystem, Statistics
 from hybrid_ssm.training.system import Batch
@@ -27,15 +28,10 @@ class HDMEM(HDM, EMSystem):
     """The M-step solves for the dynamics, and takes one damped Gauss-Newton step for the networks.
 
     Args:
-        known: any of phi, targets and weights, to fix at the data's true values.
-        hidden: the hidden units of a network; 0 makes the map linear.
-        per_manner: a network for each manner of articulation in speech, or one for all.
         anneal: multiply the state noise by this in each epoch; null learns it instead.
         state_noise: its variance at the start, in Hz squared a frame.
-        observation_noise: a fixed variance for every channel; by default each one's is learned.
-        variances: the uncertainty of the starting point.
-        patience: stop after this many validations without a lower error; 0 never stops.
         per_phone: a network and a noise for each phone, whatever per_manner says.
+        shared: the other settings of `HDM`.
     """
 
     name = "hdm_em"
@@ -43,17 +39,12 @@ class HDMEM(HDM, EMSystem):
 
     def __init__(
         self,
-        known: list[Part] | None = None,
-        hidden: int = 8,
-        per_manner: bool = True,
         anneal: float | None = 0.92,
         state_noise: float = 2500.0,
-        observation_noise: float | None = None,
-        variances: Variances = Variances(),
-        patience: int = 0,
         per_phone: bool = False,
+        **shared: Any,
     ) -> None:
-        super().__init__(patience)
+        super().__init__(state_noise=state_noise, **shared)
         require(anneal is None or 0 < anneal <= 1, "anneal", "a factor from 0 to 1", anneal)
         self.anneal = anneal
 

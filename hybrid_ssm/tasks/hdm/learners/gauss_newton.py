@@ -1,5 +1,7 @@
 """The hidden dynamic model, learned by Levenberg-Marquardt on the observations it generates."""
 
+from typing import Any
+
 from torch import Tensor
 
 from hybrid_ssm.data.hdm.description import HDMDescription
@@ -7,7 +9,6 @@ from hybrid_ssm.inference.gaussian import LOG_TWO_PI
 from hybrid_ssm.settings import require
 from hybrid_ssm.tasks.hdm.jacobian import flatten, unflatten
 from hybrid_ssm.tasks.hdm.learners.normal_equations import assemble, damped_step, normal_equations
-from hybrid_ssm.tasks.hdm.parameters import Part, Variances
 from hybrid_ssm.tasks.hdm.system import HDM
 from hybrid_ssm.training.em import EMSystem, Statistics
 from hybrid_ssm.training.system import Batch
@@ -21,16 +22,8 @@ class HDMGaussNewton(HDM, EMSystem):
     Those equations add up over batches and processes as EM's statistics do.
 
     Args:
-        known: any of phi, targets and weights, to fix at the data's true values.
-        hidden: the hidden units of a network; 0 makes the map linear.
-        per_manner: a network for each manner of articulation in speech, or one for all.
         tolerance: stop when a step gains less log-likelihood than this in a frame; 0 never stops.
-        state_noise: the variance of the state's noise, in Hz squared a frame: by default 2500 for
-            resonances, 100 for other speech and 1e-5 for tokens.
-            It is used only after learning.
-        observation_noise: a fixed variance for every channel; by default each one's is learned.
-        variances: the uncertainty of the starting point.
-        patience: stop after this many validations without a lower error; 0 never stops.
+        shared: the settings of `HDM`.
     """
 
     name = "hdm_gauss_newton"
@@ -39,18 +32,8 @@ class HDMGaussNewton(HDM, EMSystem):
     promise: Tensor  # the gain expected of them, or 0 if they are the model's own
     damping: Tensor
 
-    def __init__(
-        self,
-        known: list[Part] | None = None,
-        hidden: int = 8,
-        per_manner: bool = True,
-        tolerance: float = 1e-6,
-        state_noise: float | None = None,
-        observation_noise: float | None = None,
-        variances: Variances = Variances(),
-        patience: int = 0,
-    ) -> None:
-        super().__init__(patience)
+    def __init__(self, tolerance: float = 1e-6, **shared: Any) -> None:
+        super().__init__(**shared)
         require(tolerance >= 0, "tolerance", "0 or more", tolerance)
         self.tolerance = tolerance
 
