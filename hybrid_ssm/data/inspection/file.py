@@ -26,7 +26,7 @@ from hybrid_ssm.formats.tables import matlab
 from hybrid_ssm.formats.tables.est import is_est
 from hybrid_ssm.formats.tables.htk import is_htk, read_htk
 from hybrid_ssm.formats.tables.matrices import NPY_SIGNATURE, read_npz
-from hybrid_ssm.text import LARGEST_TEXT, decode
+from hybrid_ssm.text import read_text
 
 _LISTED = 40  # phones
 
@@ -95,13 +95,7 @@ def _audio(path: Path, reading: Reading, suggested: dict[str, Any]) -> Iterator[
 
 def _text_labels(path: Path, reading: Reading) -> list[str]:
     """The findings of a text file if it holds labels, and else none."""
-    content = read_bytes(path)
-    try:
-        text = decode(content)
-    except InputError:
-        if len(content) > LARGEST_TEXT:
-            raise
-        raise InputError("not text, and it has no header that says what it holds") from None
+    text = read_text(path)
     if (kind := bundle_kind(text)) or path.suffix.lower() in BUNDLES:
         entries = [read_labels(path / name, reading.label_tier) for name in read_bundle(path)]
         seconds = sum(segments[-1].end for segments in entries)

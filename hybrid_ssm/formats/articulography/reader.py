@@ -18,13 +18,7 @@ from hybrid_ssm.formats.articulography.recording import Articulation
 from hybrid_ssm.formats.tables import matlab
 from hybrid_ssm.formats.tables.est import is_est, parse_est
 from hybrid_ssm.formats.tables.layout import find_layout
-from hybrid_ssm.formats.tables.marks import (
-    HUGE,
-    describe_marks,
-    far_from,
-    find_held_extremes,
-    find_marks,
-)
+from hybrid_ssm.formats.tables.marks import HUGE, describe_marks, far_from, find_marks
 from hybrid_ssm.formats.tables.matrices import NPY_SIGNATURE, parse_npy
 from hybrid_ssm.formats.tables.table import parse_table
 from hybrid_ssm.settings import require
@@ -129,14 +123,13 @@ def _lost(track: Articulation, path: Path) -> np.ndarray:
     lost = ~(abs(values) < HUGE)
     marks = find_marks(np.where(lost, np.nan, values))
     for columns in (columns for columns in track.coils.values() if len(columns) > 1):
-        coil = np.where((lost | marks)[:, columns], np.nan, values[:, columns])
+        coil = np.where(lost[:, columns], np.nan, values[:, columns])
         # A coil may pass through (0, 0, 0) or (-1, -1, -1), but it does not jump there.
         alike = (coil == coil[:, :1].round()).all(1)
-        rest = coil[~alike & ~np.isnan(coil).any(1)]
+        rest = coil[~alike & ~(lost | marks)[:, columns].any(1)]
         if alike.any() and len(rest):
             jumps = np.any([far_from(coil[:, 0], axis, 0.5) for axis in rest.T], 0)
             marks[np.ix_(alike & jumps, columns)] = True
-    marks |= find_held_extremes(np.where(lost | marks, np.nan, values))
     if marks.any():
         warn_of(path, describe_marks(values[marks]))
     return lost | marks

@@ -18,7 +18,7 @@ import numpy as np
 import soundfile
 
 from hybrid_ssm.errors import InputError
-from hybrid_ssm.files import warn_of
+from hybrid_ssm.files import read_bytes, warn_of
 
 SIGNATURES = (
     *(b"RIFF", b"RIFX", b"RF64", b"riff", b"NIST", b"fLaC"),
@@ -85,7 +85,10 @@ def _source(file: BinaryIO, head: bytes, path: Path) -> Iterator[tuple[Any, floa
     size, data = os.fstat(file.fileno()).st_size, _find_data(file, head)
     if data and head.startswith(b"RIFF") and _was_never_closed(file, data, size):
         warn_of(path, "the recorder never closed the file, so it is read to its end")
-        yield _Unsized(file, data.start - 4), 1.0
+        whole = io.BytesIO(read_bytes(path))
+        for field in (4, data.start - 4):  # the sizes of the file and of its samples
+            whole.getbuffer()[field : field + 4] = b"\xff" * 4
+        yield whole, 1.0
     elif (start := _mp3_without_length(file, head)) is not None:
         file.seek(start)
         with _piped(file) as descriptor:
@@ -177,28 +180,6 @@ def _has_last_page(file: BinaryIO, size: int) -> bool:
     pages = re.finditer(rb"(?s)OggS\0[\x04-\x07].{20}(.)", tail)
     ends = (p.end() + p[1][0] + sum(tail[p.end() : p.end() + p[1][0]]) for p in pages)
     return any(end <= len(tail) for end in ends)
-
-
-class _Unsized(io.RawIOBase):
-    """A WAV file with the sizes of the whole, and of the data at ``field``, as large as can be."""
-
-    def __init__(self, file: BinaryIO, field: int) -> None:
-        self.file, self.places = file, [*range(4, 8), *range(field, field + 4)]
-        file.seek(0)
-
-    def seek(self, offset: int, whence: int = 0) -> int:
-        with suppress(OSError):  # an exception cannot pass through libsndfile
-            self.file.seek(offset, whence)
-        return self.file.tell()
-
-    def readinto(self, buffer: Any) -> int:
-        start = self.file.tell()
-        content = bytearray(self.file.read(len(buffer)))
-        for place in self.places:
-            if 0 <= place - start < len(content):
-                content[place - start] = 0xFF
-        buffer[: len(content)] = content
-        return len(content)
 
 
 def _mp3_without_length(file: BinaryIO, head: bytes) -> int | None:

@@ -8,7 +8,6 @@ import numpy as np
 
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.files import atomic_write, read_bytes
-from hybrid_ssm.settings import require
 
 _HEADER = struct.Struct(">iihH")  # frames, period in 100 ns, bytes per frame, kind
 _BASES = (
@@ -72,13 +71,8 @@ def parse_htk(content: bytes) -> Parameters:
 
 
 def write_htk(path: Path | str, values: np.ndarray, period: float, kind: str = "USER") -> None:
-    """Write ``values (T, D)`` as big-endian floats, a frame every ``period`` seconds."""
+    """Write ``values (T, D)`` as plain big-endian floats, a frame every ``period`` seconds."""
     base, *flags = kind.split("_")
-    known = base in _BASES and base not in _INTEGER_BASES and {*flags} <= {*_FLAGS} - {*_STORAGE}
-    require(known, "kind", "a kind of uncompressed floats, such as MFCC_E_0 or USER", kind)
-    shaped = values.ndim == 2 and 0 < values.shape[1] < 8192
-    require(shaped, "values", "(frames, 1 to 8191 features)", values.shape)
-    require(1e-7 <= period <= 100, "period", "100 ns to 100 s", period)
     code = _BASES.index(base) + sum(_FLAGS[letter] for letter in set(flags))
     with atomic_write(path) as file:
         file.write(_HEADER.pack(len(values), round(period * 1e7), 4 * values.shape[1], code))

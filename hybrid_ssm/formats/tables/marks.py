@@ -19,16 +19,21 @@ _VARIED = 10  # distinct values, without which a column's span means little
 
 
 def find_marks(values: np.ndarray) -> np.ndarray:
-    """Which of the positions ``(N, C)`` are usual marks: -999, 9999, 1000000 and the like.
+    """Which of the positions ``(N, C)`` are marks, far from all else in their column.
 
-    Any of them could be a measurement, so it counts only far from all else in its column.
+    A mark is a usual one, such as -999, or any extreme that is repeated exactly.
     """
     marks = np.zeros(values.shape, bool)
     for c, column in enumerate(values.T):
-        if held := _usual_among(column):
-            suspect = np.isin(column, held)
-            rest = column[~suspect & np.isfinite(column)]
-            marks[:, c] = suspect & (far_from(column, rest) if len(rest) else len(held) == 1)
+        held = _usual_among(column)
+        rest, counts = np.unique(
+            column[~np.isin(column, held) & ~np.isnan(column)], return_counts=True
+        )
+        found = [mark for mark in held if (far_from(mark, rest) if len(rest) else len(held) == 1)]
+        for end, others in ((0, rest[1:]), (-1, rest[:-1])) if len(rest) > _VARIED else ():
+            if counts[end] > 1 and far_from(rest[end], others):
+                found.append(rest[end])
+        marks[:, c] = np.isin(column, found)
     return marks
 
 
@@ -75,21 +80,6 @@ def _verdict(value: float, count: int, rest: np.ndarray) -> str:
     return (
         "unclear" if far_from(value, distinct, 0.25) or count > 5 * counts.max() else "measurement"
     )
-
-
-def find_held_extremes(values: np.ndarray) -> np.ndarray:
-    """Marks of any number, in ``values (N, C)`` of something that moves smoothly.
-
-    They are a column's least or greatest value, repeated exactly and far from all the others.
-    """
-    marks = np.zeros(values.shape, bool)
-    for c, column in enumerate(values.T):
-        distinct, counts = np.unique(column[~np.isnan(column)], return_counts=True)
-        if len(distinct) > _VARIED:
-            for end, rest in ((0, distinct[1:]), (-1, distinct[:-1])):
-                if counts[end] > 1 and far_from(distinct[end], rest):
-                    marks[:, c] |= column == distinct[end]
-    return marks
 
 
 def far_from(values: np.ndarray | float, rest: np.ndarray, spans: float = _APART) -> np.ndarray:

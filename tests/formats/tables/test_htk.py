@@ -60,12 +60,6 @@ def test_any_damage_gives_finite_values_or_a_clean_error(place, junk):
         assert np.isfinite(parse_htk(damaged).values).all()
 
 
-@pytest.mark.parametrize("kind", ["MFCC_C", "WAVEFORM", "MFCC_X", "mfcc"])
-def test_writes_only_kinds_that_are_plain_floats(tmp_path, kind):
-    with pytest.raises(InputError, match="kind"):
-        write_htk(tmp_path / "a.htk", VALUES, 0.01, kind)
-
-
 def test_real_files(data):
     folder = data / "formats/htk"
     values, period, kind = read_htk(folder / "test.wav.fea_htk.1")
