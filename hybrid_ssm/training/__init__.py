@@ -5,6 +5,7 @@ from hybrid_ssm.lazy import exports
 __all__, __getattr__ = exports(
     __name__,
     {
+        "ekf": ["EKFSystem"],
         "em": ["EMSystem"],
         "gradient": ["GradientSystem"],
         "recursive": ["RecursiveSystem"],
