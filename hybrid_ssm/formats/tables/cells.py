@@ -106,8 +106,8 @@ def _blocks(text: str, layout: Layout) -> Iterator[tuple[slice, bytes]]:
     while start < len(text):
         end = text.find("\n", start + _BLOCK) + 1 or len(text)
         lines, start = text[start:end] + "\n" * (text[end - 1] != "\n"), end
-        if any(sign[0] in lines and sign in lines for sign in ("#", "%", "//")):
-            lines = COMMENT.sub("", lines)
+        if any(sign in lines for sign in "#%/") and re.search(r"\n[ \t]*[#%/]", f"\n{lines}"):
+            lines = COMMENT.sub("", lines)  # far slower than those two tests
         rows = slice(rows.stop, rows.stop + _count(block := lines.encode(), "\n"))
         if rows.stop * layout.width > 2 * len(text) + 10**7:  # pandas would fill them with NaN
             raise InputError(f"most lines lack its {layout.width} cells")

@@ -16,6 +16,7 @@ Row = list[str]
 HEAD = 2000  # the lines that are looked at
 COMMENT = re.compile(r"(?m)^[ \t]*(?:%|//|#(?!N/A|NV\b|[A-Z/0]+[!?])).*")  # but not #REF!
 
+_LONGEST_LINE = 1_000_000
 _SEPARATORS = "\t;|, "
 _UNIT = re.compile(
     r"[(\[].*|.*[%‰°℃µμ/^²³$€£].*|[nmuckhdMG]?(?:[smgAVWJNKlLTCF]|Hz|Pa|bar|mol|Wh|Ah)\d?|h|1"
@@ -43,7 +44,10 @@ def find_layout(text: str) -> Layout:
     """Titles and comments are skipped. A row of units joins the names, as in ``tt_x (mm)``."""
     head = {m.start(): m[0] for m in islice(re.finditer(r"(?m)^[^\S\n]*+\S.*", text), HEAD)}
     lines = [line for line in head.values() if not COMMENT.match(line)]
-    sample = lines[len(lines) // 2 :: len(lines) // 40 + 1]  # from well below any header
+    if (longest := max(map(len, lines), default=0)) > _LONGEST_LINE:
+        raise InputError(f"a line is longer than the limit, {_LONGEST_LINE:,} characters")
+    # Twenty lines from well below any header, or fewer long ones.
+    sample = lines[len(lines) // 2 :: len(lines) * (1 + longest // 5000) // 40 + 1]
     separator = ";" if _is_one_column(lines) else _separator(sample)
     rows = [row for line in sample if any(row := split_line(line, separator))]
     rows = rows or [split_line(line, separator) for line in lines]
@@ -59,9 +63,10 @@ def find_layout(text: str) -> Layout:
 
 def split_line(line: str, separator: str) -> Row:
     """A line's cells, trimmed and unquoted."""
-    line = line.replace("\t", " ").strip() if separator == " " else line
+    line = re.sub(r"[ \t]+", " ", line.strip()) if separator == " " else line
     try:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        quoted = csv.reader([line], delimiter=separator, skipinitialspace=True)
+        cells = next(quoted) if '"' in line else line.split(separator)
     except csv.Error as error:
         raise InputError(f"not a table ({error})") from None
     return [cell.strip() for cell in cells]

@@ -119,6 +119,7 @@ def test_small_tables(text, names, values):
         ("a,b\n1 mm,2\n3 mm,4\n5 mm,6", "line 2: '1 mm'"),
         ("site,a,b\nx,1,2\nx,3,4\nTotal,4,6\n", "its last row, 'Total'"),
         (",".join(["a"] * 999) + "\n" + "1," * 999 + "\n" * 99_999, "most lines lack"),
+        ("1," * 600_000, "longer than the limit"),
         ("2024-01-01,1.5\n2024-01-02,2.5", "line 1: '2024-01-01' is a date"),
     ],
     ids=lambda value: value[:30],
