@@ -24,7 +24,7 @@ from hybrid_ssm.settings import construct, record_settings, require
 Identity = Mapping[str, Any]  # what `DataModule.identity` gave a checkpoint
 
 # Settings that can change without calling for a new split.
-_BESIDE_THE_SPLIT = ("root", "exclude", "download", "download_url", "batch_size", "num_workers")
+_BESIDE_THE_SPLIT = "root", "exclude", "download", "download_url", "batch_size", "num_workers"
 
 
 class DataModule(LightningDataModule):
@@ -268,7 +268,7 @@ class DataModule(LightningDataModule):
         chosen = now.get("test") is not None or now.get("val") is not None
         if chosen and not names and self._selection() != identity.get("selection"):
             return False
-        names = names or now.keys() - {*_BESIDE_THE_SPLIT, "test", "val"}
+        names = names or now.keys() - {*_BESIDE_THE_SPLIT, "test", "val", "ssl"}
         return all(then[name] == now[name] for name in names if name in then and name in now)
 
     def _has_stems_of(self, identity: Identity) -> bool:

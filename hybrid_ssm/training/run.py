@@ -101,7 +101,8 @@ class Run(LightningCLI):
             set_parsing_settings(import_path_denylist=["*"], import_path_allowlist=["hybrid_ssm"])
         else:
             search_working_directory()
-        self.given = {key: value for key, value in config.items() if key != "format"}
+        # A class without settings has no section.
+        self.given = {key: v for key, v in config.items() if key != "format" and v != {}}
         self.names = {key: self.given.pop(key, None) for key in ("system", "datamodule")}
         self.init = Path(init).resolve() if (init := self.given.pop("init", None)) else None
         super().__init__(

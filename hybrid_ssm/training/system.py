@@ -143,7 +143,7 @@ class System(LightningModule):
     @LightningModule.trainer.setter  # type: ignore[attr-defined]
     def trainer(self, trainer: Any) -> None:
         # No hook comes before Lightning takes 1000 epochs for no limit, or before a callback's.
-        self._trainer = trainer
+        LightningModule.trainer.fset(self, trainer)  # type: ignore[attr-defined]
         if trainer and not any(isinstance(each, _FirstCallback) for each in trainer.callbacks):
             trainer.callbacks.insert(0, _FirstCallback())
         if trainer and trainer.state.fn == "fit" and trainer.max_epochs is None:
@@ -172,7 +172,7 @@ class System(LightningModule):
         if self.trainer.world_size > 1:  # the one hook that comes after Lightning's own sampler
             self.trainer.strategy.process_dataloader = without_repeats
         new_run = fitting and not self.trainer.global_step  # unless a checkpoint follows
-        if new_run and self.progress:
+        if new_run and self.progress:  # it has parameters, and keeps nothing else
             self.progress, self.scores = _new_progress(), {}
             if not self.training:  # as `load` leaves it
                 self.train()
@@ -181,11 +181,8 @@ class System(LightningModule):
 
     def _meet_data(self, fitting: bool, new_run: bool = False) -> None:
         if isinstance(data := self.datamodule, Divided):
-            own = (
-                self.data.get("settings", {})
-                if self.data.get("name") == name_of(type(data))
-                else {}
-            )
+            same_kind = self.data.get("name") == name_of(type(data))
+            own = self.data["settings"] if same_kind else {}
             kept = {name: own[name] for name in ("channels", "group") if name in own}
             data.take_defaults(self.data_defaults.get(data.name, {}) | for_new_data(own) | kept)
             if self.data and self.progress:

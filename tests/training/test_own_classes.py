@@ -260,3 +260,13 @@ def test_a_shipped_system_is_flat_and_its_model_is_listed(name):
     assert cls.name == name
     assert cls.__mro__.index(lightning.LightningModule) <= 4
     assert cls.model_type is shipped("model", name)
+
+
+def test_an_older_run_of_a_system_without_settings_goes_on(train, command):
+    train(CONFIG.replace("Mean", "Running"))
+    checkpoint = torch.load(LAST)
+    checkpoint["hybrid_ssm"]["format"] = 2
+    del checkpoint["config"]["format"]
+    torch.save(checkpoint, "older.ckpt")
+    older = "--resume=older.ckpt", "--system=mine.Running", "--trainer.max_epochs=3"
+    assert "epoch 3" in command("train", *older).out
