@@ -41,10 +41,9 @@ def tally(recognizer: Any, enhancer: Any, strings: list[String]) -> np.ndarray:
 def accuracy(data: Path, systems: Systems) -> list[list[str]]:
     def row(name: str, files: list[Path], strings: list[String]) -> np.ndarray:
         recognizer = systems.recognizer(name, files)
-        still = systems.enhancer(f"{name}_order_0", files, "--model.order=0")
         filters = systems.enhancer(name, files)
         filters.cleaning = Cleaning(fall_back=False)
-        enhancers = None, still, systems.enhancer(name, files), filters
+        enhancers = None, systems.enhancer(name, files), filters
         return np.array([tally(recognizer, enhancer, strings) for enhancer in enhancers])
 
     strings, files = set_a(data), systems.digits
@@ -60,7 +59,7 @@ def accuracy(data: Path, systems: Systems) -> list[list[str]]:
             for talker in sorted({file.stem.partition("_")[0] for file in files})
         ),
     }
-    return [["word accuracy, 0-20 dB", "no enhancement", "order 0", "default", "no network"]] + [
+    return [["word accuracy, 0-20 dB", "no enhancement", "default", "no network"]] + [
         [name, *(f"{1 - errors / words:.1%}" for errors, words in each)]
         for name, each in counts.items()
     ]
