@@ -29,6 +29,7 @@ _PUBLIC = {
     "inference.switching.filters": ["gpb2_filter", "gpb2_smoother", "imm_filter", "imm_smoother"],
     "inference.nonlinear.unscented": ["unscented_filter", "unscented_smoother"],
     "learning.likelihood": ["fit_likelihood"],
+    "learning.nonlinear": ["expect_nonlinear", "fit_nonlinear", "maximise_nonlinear"],
     "learning.noisy_chain": ["fit_chain"],
     "learning.linear": ["LinearFit", "fit_linear"],
     "tasks.formants.tracker": ["track_formants"],

@@ -22,7 +22,7 @@ from hybrid_ssm.inference.tracing import untraceable
 from hybrid_ssm.learning.trust_region import Point, minimise, scale_of
 from hybrid_ssm.settings import require
 
-_FILTERS = {
+_FILTERS: dict[type, Callable[..., Any]] = {
     LinearGaussian: kalman_filter,
     NonlinearGaussian: extended_filter,
     Switching: gpb2_filter,
@@ -78,7 +78,7 @@ def fit_likelihood(
         return {name: part.view_as(first[name]) for name, part in zip(first, parts, strict=True)}
 
     @torch.enable_grad()
-    def by_gradient(x: np.ndarray, _: np.ndarray) -> Point:
+    def by_gradient(x: np.ndarray, spread: np.ndarray) -> Point:
         leaves = {name: part.requires_grad_() for name, part in named(torch.tensor(x)).items()}
         loss = -run(build(**leaves), y, lengths).log_likelihood.sum()
         slopes = torch.autograd.grad(loss.requires_grad_(), [*leaves.values()], allow_unused=True)

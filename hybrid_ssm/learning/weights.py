@@ -2,9 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.func import functional_call, jacrev, vmap
 
 
 class Weights:
@@ -18,7 +20,8 @@ class Weights:
     def join(self, parts: Iterable[Tensor | float]) -> Tensor:
         """``(N,)`` in float64, from something for each parameter that broadcasts to its shape."""
         pairs = zip(parts, self.tensors, strict=True)
-        return torch.cat([(p.new_zeros(p.shape).double() + part).flatten() for part, p in pairs])
+        flat = [(p.new_zeros(p.shape).double() + part).flatten() for part, p in pairs]
+        return torch.cat(flat) if flat else torch.zeros(0, dtype=torch.float64)
 
     def vector(self) -> Tensor:
         """``(N,)``: their values."""
@@ -28,7 +31,7 @@ class Weights:
     def add(self, change: Tensor) -> None:
         """Move them by ``change (N,)``, in place."""
         for p, part in zip(self.tensors, change.split(self.sizes), strict=True):
-            p += part.view_as(p)
+            p.add_(part.view_as(p))
 
     def mean_squares(self) -> Tensor:
         """``(N,)``: that of each weight's tensor, or for one of zeros, that of a new layer."""
@@ -57,3 +60,31 @@ class Weights:
             if part is not None:
                 columns.copy_(part.reshape(count, -1))
         return J.view(*outputs.shape, -1)
+
+    def linearise(self, function: Any, x: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """A model's ``f`` or ``h`` at each row of ``x (k, n)``, with its two Jacobians.
+
+        Returns ``(k, m)``, ``(k, m, n)`` and ``(k, m, N)``, in float64.
+        """
+        module = function if isinstance(function, nn.Module) else nn.Module()
+        places = {id(p): i for i, p in enumerate(self.tensors)}
+        own = {name: p for name, p in module.named_parameters() if id(p) in places}
+
+        def one(values: dict[str, Tensor], *row: Tensor) -> tuple[Tensor, Tensor]:
+            row = tuple(each[None] for each in row)
+            output = functional_call(module, values, row) if values else function(*row)
+            return output[0], output[0]
+
+        def run(dtype: torch.dtype) -> Any:
+            rows = [each.to(dtype) if each.is_floating_point() else each for each in (x, *inputs)]
+            both = vmap(jacrev(one, (0, 1), has_aux=True), (None, *[0] * len(rows)))
+            return both({name: p.detach() for name, p in own.items()}, *rows)
+
+        try:
+            (by_weights, by_state), values = run(next((p.dtype for p in own.values()), x.dtype))
+        except RuntimeError:  # as the filters do for a function that holds float32 tensors
+            (by_weights, by_state), values = run(torch.float32)
+        J = values.new_zeros(*values.shape, sum(self.sizes), dtype=torch.float64)
+        for name, part in by_weights.items():
+            J.split(self.sizes, 2)[places[id(own[name])]].copy_(part.reshape(*values.shape, -1))
+        return values.double(), by_state.double(), J
