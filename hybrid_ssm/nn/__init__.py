@@ -11,12 +11,13 @@ from hybrid_ssm.nn.resonances import ResonanceObservation
 from hybrid_ssm.nn.target_directed import TargetDirectedDynamics
 
 # Learners that are modules are offered here too. They are of a higher layer, so they load on use.
-_LEARNERS = {"ParameterEKF": "parameter_ekf"}
+_LEARNERS = {"JointEKF": "joint_ekf", "ParameterEKF": "parameter_ekf"}
 
 __all__ = [
     "ExtendedKalmanCell",
     "FixedLagSmoother",
     "IMMCell",
+    "JointEKF",
     "KalmanCell",
     "MLPObservation",
     "ParameterEKF",
