@@ -13,7 +13,6 @@ from typing import Any, TypeVar
 import numpy as np
 import platformdirs
 import torch
-from numpy.lib.npyio import NpzFile
 from tqdm import tqdm
 
 from hybrid_ssm import __version__
@@ -81,19 +80,20 @@ def cached(
         with held_warnings() as held:
             arrays = compute()
         said = [_portable(warning, sources) for warning in held]
+        arrays = arrays | {_WARNINGS: json.dumps(said)}
         try:
             with atomic_write(path) as output:
-                np.savez(output, **arrays | {_WARNINGS: json.dumps(said)})
+                np.savez(output, **arrays)
         except InputError as error:
             cause = str(error).rpartition(": ")[2]
             raise InputError(
                 f"{cache_folder()}: {cause}; set HYBRID_SSM_CACHE to another folder"
             ) from error
-    for source, fault in said:
-        if source is None:
+    for index, fault in said:
+        if index is None:
             warnings.warn(fault, stacklevel=1)
         else:
-            warn_of(sources[source], fault)
+            warn_of(sources[index], fault)
     others = "".join(each.hex()[:8] for each in files[1:])
     return Stored(path, content=f"{file_digest(sources[0])}:{others}", **extras)
 
@@ -108,8 +108,8 @@ def _portable(warning: Warning, sources: Sequence[Path]) -> tuple[int | None, st
 def _stored_warnings(path: Path) -> list[tuple[int | None, str]] | None:
     """None unless the entry is whole: a copied or half-cleaned cache may hold anything."""
     try:
-        with NpzFile(path) as entry:
-            return None if entry.zip.testzip() else json.loads(entry[_WARNINGS].item())
+        with zipfile.ZipFile(path) as entry, entry.open(f"{_WARNINGS}.npy") as said:
+            return None if entry.testzip() else json.loads(np.load(said).item())
     except (OSError, EOFError, KeyError, ValueError, RuntimeError, zipfile.BadZipFile):
         return None
 

@@ -46,7 +46,7 @@ def parse_ndi(text: str, layout: Layout) -> Columns | None:
     values = cells.values
     for k, states in enumerate(cells.texts.T):
         lost = {state: _is_lost(state, header[time].startswith("wav")) for state in set(states)}
-        values[list(map(lost.get, states)), 1 + 3 * k : 4 + 3 * k] = np.nan
+        values[[lost[state] for state in states], 1 + 3 * k : 4 + 3 * k] = np.nan
     values = values[~cells.bare]
     values = values[np.diff(values[:, 0], prepend=np.nan) != 0]  # a frame is at times written twice
     names = socket_names([sensor.number for sensor in sensors])

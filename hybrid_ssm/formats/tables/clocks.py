@@ -20,7 +20,7 @@ def frame_numbers(
 
     Of several clocks, the one that shows most gaps counts: an index runs on over a weekend.
     """
-    dates = {name: cells for name, cells in dates.items() if len(set(cells)) > 1}
+    dates = {name: cells for name, cells in dates.items() if (cells != cells[0]).any()}
     if len(lines) < 2 or not (columns or dates):
         return np.arange(len(lines))
     clocks = _calendars(columns)

@@ -1,6 +1,7 @@
 """Dates and times of day in a table."""
 
 import re
+from typing import Any
 
 import numpy as np
 
@@ -28,21 +29,24 @@ def elapsed_seconds(columns: dict[str, np.ndarray]) -> np.ndarray | None:
     """
     import pandas  # slow to import
 
-    found = [pandas.Series(cells, dtype="str").str.strip() for cells in columns.values()]
-    times = [cells for cells in found if re.match(_CLOCK, cells.dropna().iloc[0])]
-    days = [cells for cells in found if not re.match(_CLOCK, cells.dropna().iloc[0])]
-    cells = days[0] if days else "2000-01-01 " + times[0]
-    if days and times and ":" not in days[0].dropna().iloc[0]:
-        cells = cells + " " + times[0]
+    texts = {
+        name: pandas.Series(cells, dtype=object).str.strip() for name, cells in columns.items()
+    }
+    firsts = {name: next(c for c in cells if isinstance(c, str)) for name, cells in texts.items()}
+    time = next((name for name, first in firsts.items() if re.match(_CLOCK, first)), None)
+    day = next((name for name, first in firsts.items() if not re.match(_CLOCK, first)), None)
+    cells: Any = "2000-01-01" if day is None else texts[day]
+    if time is not None and (day is None or ":" not in firsts[day]):
+        cells = cells + " " + texts[time]
+    known, guess = cells.notna().to_numpy(), pandas.tseries.api.guess_datetime_format
+    first = str(cells[known.argmax()])
     with held_warnings():  # of an order that does not fit the first date
-        first, guess = cells.dropna().iloc[0], pandas.tseries.api.guess_datetime_format
         forms = [(guess(first, day_first) or "mixed", day_first) for day_first in (False, True)]
     readings = []
     for form, day_first in [("ISO8601", False)] if re.match(r"\d{4}\W\d", first) else forms:
         moments = pandas.to_datetime(cells, "coerce", day_first, utc=True, format=form)
         seconds = (moments - moments.min()).dt.total_seconds().to_numpy(copy=True)
-        known = cells.notna().to_numpy()
-        if not days:  # midnight may pass
+        if day is None:  # midnight may pass
             seconds[known] = np.unwrap(seconds[known], period=86400)
         steps = np.diff(seconds[known])
         if len(steps) and ((steps > 0).all() or (steps < 0).all()):

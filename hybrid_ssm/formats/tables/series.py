@@ -116,7 +116,7 @@ def _remove_marks(columns: dict[str, np.ndarray], missing: list[float] | None, p
     if marks and missing is None:
         warn_of(path, f"{describe_marks(marks)}; data.missing sets which numbers do")
     with np.errstate(over="ignore"):
-        marks = [*marks, *np.float32(missing or [])]  # as a binary file holds 999.9
+        marks = [*marks, *np.array(missing or [], np.float32)]  # as a binary file holds 999.9
     for column in columns.values() if marks else ():
         column[np.isin(column, marks)] = np.nan
 

@@ -72,9 +72,10 @@ def _dated(text: str, layout: Layout) -> list[int]:
 
 def _without_spacers(cells: Cells) -> np.ndarray | slice:
     """The rows, less those of separators alone, unless these may stand for missing frames."""
-    if not len(filled := np.flatnonzero(~cells.bare)):
+    if cells.bare.all():
         raise InputError("it holds no rows of numbers")
-    inside = slice(filled[0], filled[-1] + 1)
+    filled = ~cells.bare
+    inside = slice(filled.argmax(), len(filled) - filled[::-1].argmax())
     if not (spacers := cells.lines[inside][cells.bare[inside]]).size:
         return inside
     if cells.texts.size or (np.diff(cells.values[filled, 0]) > 0).all():

@@ -120,7 +120,7 @@ WORKING = np.is_busday(DAYS)
 
 @pytest.mark.parametrize(
     "form",
-    ["%Y-%m-%d", "%Y/%m/%d 12:00", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%y", "%d %b %Y", "%Y%m%d", "%j"],
+    ["%Y-%m-%d", "%Y/%m/%d 12:00", "%d/%m/%Y ", "%m/%d/%Y", "%d.%m.%y", "%d %b %Y", "%Y%m%d", "%j"],
 )
 def test_skipped_days_are_missing_frames(form, read):
     dates = [day.strftime(form) for day in DAYS[WORKING].tolist()]
