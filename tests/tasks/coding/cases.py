@@ -57,7 +57,7 @@ def as_batch(utterances):
 def trained(codec, epochs=3):
     torch.manual_seed(0)
     batch = as_batch([speech(seed)[0] for seed in range(6)])
-    codec.adopt({"rate": 8000})
+    codec.build({"rate": 8000})
     codec.initialise([batch])
     for _ in range(epochs):
         codec.maximise(codec.expect(batch))

@@ -34,7 +34,7 @@ def coder(kind):
 def small(kind, **settings):
     """Three modes, frames of four samples, and a message of seven."""
     system = kind(modes=3, order=2, frame=0.001, **settings)
-    system.adopt({"rate": 4000})
+    system.build({"rate": 4000})
     codec = system.trained
     codec.bank.predictors += torch.tensor([[1.2, -0.6], [-0.5, -0.3], [0.3, 0.2]])
     codec.bank.transition = torch.rand(3, 3).double().softmax(1)
@@ -216,7 +216,7 @@ def test_statistics_do_not_depend_on_the_batch(kind):
 
 def test_a_silent_corpus_is_refused():
     codec = DPCM()
-    codec.adopt({"rate": 8000})
+    codec.build({"rate": 8000})
     with pytest.raises(InputError, match="only silence"):
         codec.initialise([as_batch([np.zeros(500, np.float32)])])
 
@@ -224,7 +224,7 @@ def test_a_silent_corpus_is_refused():
 def test_on_real_speech_the_filter_beats_the_plug_in_and_the_smoother_beats_both(data):
     splits, codec = AudioDataModule(data / "arctic").splits, DPCM()
     batch = as_batch([item["features"] for item in splits["train"][::2]])
-    codec.adopt({"rate": 8000})
+    codec.build({"rate": 8000})
     codec.initialise([batch])
     for _ in range(2):
         codec.maximise(codec.expect(batch))
