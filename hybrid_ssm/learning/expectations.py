@@ -137,10 +137,12 @@ def statistics(
         result[part], result[f"{part}_origin"] = total, zero(size) if origin is None else origin
     # The floors go by the values that were seen. Those filled in have the noise's own variance, and
     # would let it sink for ever.
-    y = frames.padded().flatten(0, 1)
-    centred = y - (y.nanmean(0) if origins is None else origins["observation"][-y.shape[1] :])
-    powers = ~y.isnan(), centred, centred.square(), y.square()
-    return result | {"channels": torch.stack([each.nansum(0).to(y) for each in powers])}
+    y = (frames.padded() if frames.ragged else frames.values).flatten(0, 1)
+    # The observation's origin is no help where a known effect has been taken from it.
+    shared = origins or {"H", "d"}.isdisjoint(known)
+    centred = y - (result["observation_origin"][-y.shape[1] :] if shared else y.nanmean(0))
+    powers = (y == y).to(y), centred.nan_to_num_(), centred.square(), y.nan_to_num().square_()
+    return result | {"channels": torch.stack([y.new_ones(len(y)) @ each for each in powers])}
 
 
 def origins_of(model: LinearGaussian) -> dict[str, Tensor]:

@@ -155,8 +155,10 @@ class ParameterEKF(WeightFilter):
         # Only outputs that vary far more than their targets are shrunk, so a trained layer stays.
         ratio = (variance / output_variance).sqrt()
         factor = ratio.where(due & (ratio > 0) & (ratio < 0.1), 1)
-        owned, slopes = (self.head > 0).to(J), J.mean(0)
-        is_bias = self.weights.join(p.ndim == 1 for p in self.weights.tensors)
+        owned, slopes = (self.head > 0) / (self.head > 0).sum(0).clamp(min=1).to(J), J.mean(0)
+        # In the output layer, a bias is the only weight of its tensor that moves its channel.
+        parts = owned.split(self.weights.sizes, 1)
+        is_bias = self.weights.join(bool(each.count_nonzero(1).max() == 1) for each in parts)
         biases = slopes * owned * is_bias
         offsets = due * (mean - factor * output_mean) / biases.square().sum(1).clamp(min=1e-300)
         shift = offsets.where(biases.any(1), 0) @ biases
@@ -166,14 +168,23 @@ class ParameterEKF(WeightFilter):
         return shift + (factor - 1) @ owned * weights, bool((factor < 1).any())
 
     def _output_layer(self, J: Tensor) -> Tensor:
-        """`head`, from ``J (k, m, N)``. In an output layer, each unit has a channel to itself."""
-        head, squares = torch.zeros_like(J[0]), J.square().mean(0)
-        is_matrix = self.weights.join(p.ndim > 1 for p in self.weights.tensors)
-        for units in self.weights.units():
-            gains = squares[:, units].sum(2)
-            alone = ((gains > 0).sum(0) == 1).all() and ((gains > 0).sum(1) <= 1).all()
-            if alone and is_matrix[units].any():
-                head[:, units] = (1 / gains).where(gains > 0, 0)[..., None]
+        """`head`, from ``J (k, m, N)``.
+
+        An output layer is a matrix that comes last, or before a bias with one element for each
+        channel that it moves. Each of its weights moves one channel at most.
+        """
+        squares, head = J.square().mean(0), torch.zeros_like(J[0])
+        parts, priors = (each.split(self.weights.sizes, 1) for each in (squares, head))
+        for i, matrix in enumerate(self.weights.tensors):
+            layer = parts[i : i + 2]
+            biased = len(layer) == 1 or layer[1].any(1).sum() == layer[1].shape[1]
+            if matrix.ndim > 1 and biased and all((each > 0).sum(0).max() <= 1 for each in layer):
+                for part, prior in zip(layer, priors[i : i + 2], strict=True):
+                    # A weight that this batch leaves at rest is shared among the channels.
+                    share = (part > 0) + ~part.any(0) * part.any(1, True) / part.any(1).sum()
+                    prior.copy_((share / part.sum(1, True)).nan_to_num(0))
+        if head.any(0).all():  # a regression, whose inputs may have any units too
+            head = (100 / squares).where(squares > 0, head)
         return head
 
     def _widen_prior(self, least: Tensor) -> None:

@@ -151,6 +151,14 @@ class WeightFilter(nn.Module):
         own = (squares * R / (R + explained)).nansum(0)
         self.noise += (own - counts * self.noise) / window
 
+    def _apply(self, *arguments: Any, **options: Any) -> "WeightFilter":
+        # The belief follows the network to a device, but stays in float64.
+        belief = dict(self.named_buffers(recurse=False))
+        super()._apply(*arguments, **options)
+        for name, value in belief.items():
+            setattr(self, name, value.to(getattr(self, name).device))
+        return self
+
     def _load_from_state_dict(self, state: Any, prefix: str, *others: Any) -> None:
         # The number of channels is known only from the first batch.
         for name, buffer in self.named_buffers(recurse=False):

@@ -95,6 +95,34 @@ def test_the_defaults_reach_the_noise_in_any_units_with_honest_intervals(unit, o
     torch.testing.assert_close(mean, net(x[600:]))
 
 
+class ByHand(nn.Module):
+    def __init__(self):
+        super().__init__()
+        shapes = (2, 12), (12,), (12, 2), (2,)
+        self.w = nn.ParameterList(0.3 * torch.randn(shape) for shape in shapes)
+
+    def forward(self, x):
+        return (x @ self.w[0] + self.w[1]).relu() @ self.w[2] + self.w[3]
+
+
+@pytest.mark.parametrize("make", [ByHand, lambda: hs.nn.MLPObservation(2, 2, 12)])
+def test_the_output_layer_of_any_module_takes_the_targets_units(make):
+    x, y = waves()
+    ekf = hs.nn.ParameterEKF(make()).float()
+    ekf.update(x, 1e3 * y + 5e3)
+    assert rmse((ekf.predict(x[:100])[0] - 5e3) / 1e3, y[:100]) < 0.15
+
+
+def test_a_regression_on_raw_inputs_is_least_squares():
+    x = randn(500, 3) * torch.tensor([1e3, 1, 1e-3]) + torch.tensor([0, 20, 0])
+    y = x @ torch.tensor([0.05, 50, 5e4]).double() + randn(500)
+    ekf, design = hs.nn.ParameterEKF(layer := nn.Linear(3, 1).double()), np.c_[x, np.ones(500)]
+    for _ in range(2):
+        ekf.forget()
+        ekf.update(x, y)
+    assert rmse(layer(x)[:, 0], torch.tensor(design @ np.linalg.lstsq(design, y.numpy())[0])) < 0.1
+
+
 def test_a_trained_network_is_not_spoilt_and_frozen_weights_stay():
     (x, y), net = waves(), network(2, 16, 2)
     hs.nn.ParameterEKF(net).update(x, y)
