@@ -14,7 +14,7 @@ from hybrid_ssm.settings import plain
 from hybrid_ssm.tasks.hdm.hidden_dynamics import HiddenDynamics
 from hybrid_ssm.tasks.hdm.jacobian import MOST_PHI, flatten
 from hybrid_ssm.tasks.hdm.learners.ekf import HDMEKF
-from hybrid_ssm.tasks.hdm.learners.parameter_ekf import absorb
+from hybrid_ssm.tasks.hdm.learners.parameter_ekf import update_belief
 
 
 def races() -> Iterator[Race]:
@@ -27,7 +27,7 @@ def races() -> Iterator[Race]:
 
     def ours() -> object:
         """The innovations, of which the peers compute the first token's."""
-        return absorb(model, system.covariance, system.layout, frames, phones, "joint")[2][0]
+        return update_belief(model, system.covariance, system.layout, frames, phones, "joint")[2][0]
 
     peers = {
         "dense NumPy": Runner(lambda: numpy_ekf(model, *first, dense=True), length),

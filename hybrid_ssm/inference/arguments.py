@@ -78,6 +78,7 @@ class Frames:
     complete: bool  # no value is missing
     single: bool = False  # the caller gave one sequence, without a batch dimension
     given_dtype: torch.dtype = torch.float64  # before any conversion
+    continued: bool = False  # they follow others, in a stream
     _valid: list[Tensor] = field(default_factory=list, init=False, repr=False)
 
     @classmethod
@@ -129,9 +130,11 @@ class Frames:
 
     @property
     def precision(self) -> torch.dtype:
-        """The dtype to compute in: on a CPU float64 costs little, whatever the input."""
-        least = torch.float64 if self.values.is_cpu else torch.float32
-        return torch.promote_types(self.values.dtype, least)
+        """The dtype to compute in: float64 on every device that has it, whatever the input.
+
+        A filter's matrices are small, so that costs little, and no TF32 or autocast can round it.
+        """
+        return torch.float32 if self.values.is_mps else torch.float64
 
     def widened(self) -> "Frames":
         """The same in working precision, so that results are not rounded to the input's."""

@@ -53,14 +53,26 @@ def check(name: str, value: Tensor, kind: Kind, most: int = 0) -> None:
         _check_covariance(name, value)
 
 
-def _check_covariance(name: str, C: Tensor) -> None:
+def not_covariance(C: Tensor) -> Tensor:
+    """``(...)``: where ``C (..., n, n)`` would not pass `check`."""
+    lopsided, indefinite = _faults(C)
+    return lopsided.flatten(-2).any(-1) | indefinite
+
+
+def _faults(C: Tensor) -> tuple[Tensor, Tensor]:
     variances = C.diagonal(dim1=-2, dim2=-1).abs()
     least = (1e-10 * variances.amax(-1, keepdim=True)).clamp(min=torch.finfo(C.dtype).tiny)
     scale = torch.maximum(variances, least).rsqrt()
     correlations = C * scale[..., :, None] * scale[..., None, :]
-    if occurs(bad := (correlations - correlations.mT).abs() > 1e-3):
-        refuse(name, "a covariance", "a matrix that is not symmetric", bad)
-    if occurs(bad := torch.linalg.cholesky_ex(correlations + 1e-5 * eye_like(C)).info != 0):
+    indefinite = torch.linalg.cholesky_ex(correlations + 1e-5 * eye_like(C)).info != 0
+    return (correlations - correlations.mT).abs() > 1e-3, indefinite
+
+
+def _check_covariance(name: str, C: Tensor) -> None:
+    lopsided, bad = _faults(C)
+    if occurs(lopsided):
+        refuse(name, "a covariance", "a matrix that is not symmetric", lopsided)
+    if occurs(bad):
         lowest = torch.linalg.eigvalsh(C[bad][0])[0]
         refuse(name, "a covariance", f"a matrix with the eigenvalue {lowest:.3g}", bad)
 

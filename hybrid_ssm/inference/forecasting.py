@@ -23,6 +23,8 @@ from hybrid_ssm.inference.switching.filters import imm_filter
 from hybrid_ssm.inference.switching.model import Switching
 from hybrid_ssm.inference.tracing import container, eager
 
+_FAILURE = "the forecast is not finite"
+
 
 @container
 class Forecast(NamedTuple):
@@ -54,8 +56,7 @@ def forecast(
     """
     expect_model("model", model, LinearGaussian, NonlinearGaussian, Switching)
     require_count("steps", steps)
-    R = model.modes.R if isinstance(model, Switching) else model.R
-    past = Frames.read(y, lengths, R.shape[-1])
+    past = Frames.read(y, lengths, model.channels)
     y = torch.nn.functional.pad(past.widened().values, (0, 0, 0, steps), value=torch.nan)
     whole = replace(
         Frames.read(y, past.lengths + steps), single=past.single, given_dtype=past.given_dtype
@@ -65,40 +66,49 @@ def forecast(
     ahead = (whole.valid & ~known.valid)[..., None]
     whole = replace(whole, values=y.masked_fill(ahead, 0))
     rows = torch.arange(len(y), device=y.device)
-    future = [(rows, past.lengths + step) for step in range(steps)]
-    results: list[tuple[Tensor, ...]] = []
+    times = past.lengths[:, None] + torch.arange(steps, device=y.device)
+    general = NonlinearGaussian.of(model.modes if isinstance(model, Switching) else model)
 
     if isinstance(model, Switching):
-        K, modes = model.initial.shape[-1], NonlinearGaussian.of(model.modes)
-        belief = imm_filter(model, known, backend=backend).final
-        belief = Mixture(*map(past.batched, belief))
-        dynamics, observation = modes.dynamics(whole, K), modes.observation(whole, K)
+        K, results = model.initial.shape[-1], []
+        belief = Mixture(*map(past.batched, imm_filter(model, known, backend=backend).final))
+        dynamics, observation = general.dynamics(whole, K), general.observation(whole, K)
         transition = model.chain(whole)["transition"]
-        for at in future:
-            mean, cov, log_probs = mixture.mix(belief, logarithms.log(transition[at]))
-            state = _through(dynamics.select(*at), Gaussian(mean, cov), first_order)
+        for t in times.unbind(1):
+            mean, cov, log_probs = mixture.mix(belief, logarithms.log(transition[rows, t]))
+            state = _through(dynamics.select(rows, t), Gaussian(mean, cov), first_order)
             belief = Mixture(*state, log_probs)
-            views = _through(observation.select(*at), state, first_order)
+            # The modes' angles are to be mixed, so they face the first mode's.
+            part = observation.select(rows, t)
+            views = _through(part, state, first_order, part.mean_at(state.mean)[:, :1])
             view = mixture.overall(Mixture(*views, log_probs))
             results.append((*mixture.overall(belief), *view, log_probs.exp()))
+        fields = [torch.stack(field, 1) for field in zip(*results, strict=True)]
     else:
+        # A forecast is what the filter believes when nothing more is observed.
         run: Any = kalman_filter if isinstance(model, LinearGaussian) else unscented_filter
-        filtered, last = run(model, known, backend=backend), (rows, past.lengths - 1)
-        state = Gaussian(*(past.batched(x)[last] for x in (filtered.means, filtered.covs)))
-        model, fit = NonlinearGaussian.of(model), SigmaPoints().regress
-        dynamics, observation = model.dynamics(whole), model.observation(whole)
-        for at in future:
-            state = _through(dynamics.select(*at), state, fit)
-            results.append((*state, *_through(observation.select(*at), state, fit)))
+        blind = replace(
+            whole, values=y.masked_fill(~known.valid[..., None], torch.nan), complete=False
+        )
+        try:
+            filtered, at = run(model, blind, backend=backend), (rows[:, None], times)
+        except NumericalError as error:
+            run(model, known, backend=backend)  # unless the fault lies in the past
+            raise NumericalError(f"{str(error).partition(':')[0]}: {_FAILURE}") from None
+        state = Gaussian(*(past.batched(x)[at] for x in (filtered.means, filtered.covs)))
+        fields = [
+            *state,
+            *_through(general.observation(whole).select(*at), state, SigmaPoints().regress),
+        ]
 
-    fields = [torch.stack(field, 1).to(past.values.dtype) for field in zip(*results, strict=True)]
+    fields = [field.to(past.values.dtype) for field in (general.wrap(fields[0]), *fields[1:])]
     finite = torch.cat([field.flatten(2) for field in fields], 2).isfinite().all(2)
     if occurs(~finite):
         sequence, step = (~finite).nonzero()[0].tolist()
         frame = int(past.lengths[sequence]) + step
-        raise NumericalError(f"sequence {sequence}, frame {frame}: the forecast is not finite")
+        raise NumericalError(f"sequence {sequence}, frame {frame}: {_FAILURE}")
     return Forecast(*map(past.returned, fields))
 
 
-def _through(part: Map, state: Gaussian, fit: Fit) -> Gaussian:
-    return predict(state, *part.approximate(state, fit))
+def _through(part: Map, state: Gaussian, fit: Fit, y: Tensor | None = None) -> Gaussian:
+    return predict(state, *part.approximate(state, fit, y))

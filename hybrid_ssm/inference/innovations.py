@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +13,9 @@ from hybrid_ssm.inference.arguments import Frames
 from hybrid_ssm.inference.gaussian import cholesky, eye_like, matvec, predict, symmetrize, whiten
 from hybrid_ssm.inference.unimodal.roots import Belief, Factored
 from hybrid_ssm.settings import require
+
+# With "likelihoods" only the frames' log-likelihoods are needed, which spares a kernel much.
+Wanted = bool | Literal["likelihoods"]
 
 
 class Innovation(NamedTuple):
@@ -43,7 +46,7 @@ class Innovation(NamedTuple):
 class Diagnostics:
     """What a caller asked for with ``innovations=`` and ``gate=``. False if neither."""
 
-    innovations: bool = False
+    innovations: Wanted = False
     gate: float | None = None
 
     def __post_init__(self) -> None:
@@ -89,6 +92,8 @@ class Diagnostics:
     def outputs(self, frames: Frames) -> dict[str, Tensor]:
         """The same fields, blank, for a kernel that is also given `limits`."""
         B, T, m = frames.values.shape
+        if self.innovations == "likelihoods" and self.gate is None:
+            return {"frame_log_likelihoods": native.zeros(B, T)}
         outputs = {"rejected": native.zeros(B, T, dtype=torch.int64)} if self else {}
         if self.innovations:
             outputs["innovations"] = native.zeros(B, T, m)

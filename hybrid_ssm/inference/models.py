@@ -89,6 +89,11 @@ class LinearGaussian:
             own = [sizes[letter] for letter in SHAPES[name]]
             object.__setattr__(self, name, shaped(name, value, *own))
 
+    @property
+    def channels(self) -> int:
+        """The size of ``y``."""
+        return self.H.shape[-2]
+
     def expanded(
         self, frames: Frames, modes: int | None = None, dtype: torch.dtype | None = None
     ) -> dict[str, Tensor]:

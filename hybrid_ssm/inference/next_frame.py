@@ -1,26 +1,37 @@
-"""One more frame of a Kalman or IMM filter, for a model that was checked once.
+"""One more frame of a filter of any kind, for a model that was checked once.
 
 A small filter's arithmetic takes about as long as one call to torch, so each such call counts here.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, from_numpy
+from torch import Tensor, from_numpy, nn
 
 from hybrid_ssm import native
 from hybrid_ssm.inference.arguments import Frames, as_tensor
-from hybrid_ssm.inference.gaussian import Gaussian
+from hybrid_ssm.inference.gaussian import Affine, Gaussian
 from hybrid_ssm.inference.innovations import Diagnostics
 from hybrid_ssm.inference.models import LinearGaussian
+from hybrid_ssm.inference.nonlinear.compiled import Job
+from hybrid_ssm.inference.nonlinear.maps import Map
+from hybrid_ssm.inference.nonlinear.model import NonlinearGaussian
+from hybrid_ssm.inference.nonlinear.recording.program import Program
+from hybrid_ssm.inference.nonlinear.sigma_points import SigmaPoints
 from hybrid_ssm.inference.posterior import Mixture, Posterior
 from hybrid_ssm.inference.switching.model import Switching
+from hybrid_ssm.inference.tracing import eager
 
 _DOUBLE = np.dtype(np.float64)
 _PACKED = ("F", "u", "Q", "H", "d", "R")  # a mode's parameters, in the kernel's order
+# The keywords of a call that a recorded map can take at each frame, and the tensors that they are.
+_KEYWORDS = {
+    "f": {"f_inputs": "inputs", "u": "offset", "Q": "noise"},
+    "h": {"h_inputs": "inputs", "d": "offset", "R": "noise"},
+}
 _MOST_WORK = 500_000  # multiplications, beyond which the batched kernels' lanes and threads win
 
 
@@ -28,33 +39,111 @@ class Snapshot:
     """Tells whether tensors are still what they were, by whatever route they may be changed."""
 
     def __init__(self, tensors: Sequence[Tensor]) -> None:
-        self._memory: list[Any] = [_span(tensor).numpy() for tensor in tensors]
-        self.taken = self.read(tensors)
+        self._memory: list[Any] = [_span(tensor).view(torch.uint8).numpy() for tensor in tensors]
+        self._taken = self._read(tensors)
 
-    def read(self, tensors: Sequence[Tensor]) -> list[Any]:
+    def holds(self, tensors: Sequence[Tensor]) -> bool:
+        """Whether these are as the first ones were."""
+        return self._read(tensors) == self._taken
+
+    def _read(self, tensors: Sequence[Tensor]) -> list[Any]:
         """Where and how these lie in memory, and what the memory of the first ones now holds."""
         values = b"".join(self._memory)
         return [*map(Tensor.data_ptr, tensors), *map(Tensor.stride, tensors), values]
 
 
-class NextFrame:
-    """A linear or switching model, checked and laid out for frames ``y`` of the given ``shape``.
+class RecordedPart:
+    """A model's ``f`` or ``h`` in a stream. It is recorded at every frame, unless it is ``fixed``.
 
-    That is ``(B, m)`` or ``(m,)``. Only a linear model takes ``diagnostics``.
+    Even then it is recorded again once a tensor that it reads has changed.
+    """
+
+    def __init__(self, job: Job, part: Map, own: dict[str, str], fixed: bool) -> None:
+        self.own = own  # by a call's keyword, the map's tensor that each frame brings
+        self._job, self._name, self._fixed = job, part.name, fixed
+        self._keys = [*Program().named(part.name)]
+        modules = [x for x in (part.function, part.variance) if isinstance(x, nn.Module)]
+        inner = [each for module in modules for each in module.modules()] if fixed else []
+        self._holders = [x for m in inner for x in (m._parameters, m._buffers, m._modules)]
+        self._recording = job.recording(part, (*own.values(),))
+        self._take()
+
+    def arrays(self, y: np.ndarray, views: dict[str, np.ndarray]) -> dict[str, np.ndarray] | None:
+        """The kernel's arguments for this frame, or None if it needs the general filter."""
+        recording = self._recording
+        if torch.is_grad_enabled() and torch._C._any_requires_grad(recording.externals):
+            return None
+        if not (self._fixed and self._snapshot.holds(self._read) and self._held == self._holding()):
+            self._record()
+            if recording.weights.requires_grad:
+                return None
+        if self._job.wrapped:
+            return None
+        if not (self.own or "target" in recording.by_frame):
+            return self._arrays
+        given = {field: views[key] for key, field in self.own.items()} | {"target": y}
+        return self._arrays | {self._keys[3]: recording.row(given)}
+
+    @eager
+    def _record(self) -> None:
+        self._recording.record()
+        self._job.examine_new(self._name, self._recording)
+        self._take()
+
+    def _take(self) -> None:
+        recording = self._recording
+        program = recording.program()
+        self._arrays = {
+            key: x.numpy(force=True)
+            for key, x in zip(self._keys, program, strict=True)
+            if x is not program.pull_back
+        }
+        if self._fixed:
+            self._read = [*{id(x): x for x in recording.externals}.values()]
+            self._snapshot, self._held = Snapshot(self._read), self._holding()
+
+    def _holding(self) -> list[int]:
+        return [id(value) for holder in self._holders for value in holder.values()]
+
+
+class NextFrame:
+    """A model, checked and laid out for frames ``y`` of this ``shape``: ``(B, m)`` or ``(m,)``.
+
+    A switching model takes no ``diagnostics``. A nonlinear one has the sigma ``points`` or else
+    Jacobians, and each frame brings the parameters that are ``own``, with these shapes.
     """
 
     def __init__(
-        self, model: LinearGaussian | Switching, shape: tuple[int, ...], diagnostics: Diagnostics
+        self,
+        model: LinearGaussian | NonlinearGaussian | Switching,
+        shape: tuple[int, ...],
+        diagnostics: Diagnostics,
+        own: Mapping[str, tuple[int, ...]],
+        points: SigmaPoints | None = None,
+        fixed: bool = False,
     ) -> None:
-        bank: Any = model.modes if isinstance(model, Switching) else model
+        bank = NonlinearGaussian.of(model.modes if isinstance(model, Switching) else model)
         modes = model.initial.shape[-1:] if isinstance(model, Switching) else ()
-        (m, n), leading = bank.H.shape[-2:], shape[:-1]
-        frames = Frames.read(torch.zeros(*leading or (1,), 1, shape[-1]), None, m)
-        B, K, p = len(frames.values), math.prod(modes), bank.expanded(frames, *modes)
+        m, n, leading = shape[-1], len(bank.example), shape[:-1]
+        frames = Frames.read(torch.zeros(*leading or (1,), 1, m), None, bank.channels)
+        B, K, job = len(frames.values), math.prod(modes), Job(bank, frames, points, *modes)
+        self._parts: list[RecordedPart] = []
+        self._angles, p = [*bank.state_angles], dict[str, Tensor]()
+        for (name, keys), names in zip(_KEYWORDS.items(), ("FuQ", "HdR"), strict=True):
+            part = bank.map(name, frames, job.modes, compact=True)
+            if not part.linear:
+                brought = {key: field for key, field in keys.items() if key in own}
+                self._parts.append(RecordedPart(job, part, brought, fixed))
+            blank = Affine(
+                torch.zeros(1, 1, *modes, part.offset.shape[-1], n), part.offset, part.noise
+            )
+            for key, value in zip(names, part.linear or blank, strict=True):
+                p[key] = value.expand(B, 1, *modes, *value.shape[2 + len(modes) :])
         parts = [p[name].reshape(B, K, -1).numpy(force=True) for name in _PACKED]
         ends = np.cumsum([0] + [part.shape[2] for part in parts])
         self._places = {name: np.s_[..., ends[i] : ends[i + 1]] for i, name in enumerate(_PACKED)}
         self._shapes = {name: (*leading, *p[name].shape[2:]) for name in _PACKED}
+        self._shapes |= {key: own[key] for part in self._parts for key in part.own}
         self._arrays: dict[str, Any] = {"model": np.concatenate(parts, 2)}
         self._sizes = {"n": n, "m": m}
 
@@ -91,6 +180,10 @@ class NextFrame:
         arrays, following = arrays.copy(), self._arrays.copy()
         if per_frame and not all(self._put(arrays, *item) for item in per_frame.items()):
             return None
+        for part in self._parts:
+            if not (program := part.arrays(y, arrays)):
+                return None
+            arrays |= program
         arrays["y"], fields, parts = y, {}, []
         for name, output, shape in self._state:
             arrays[output] = following[name] = blank = np.empty(shape)
@@ -103,6 +196,9 @@ class NextFrame:
         if self._run("next_frame", arrays, self._sizes, 1, 0):
             return None
 
+        if self._angles:
+            angles = arrays["means"][..., self._angles]
+            arrays["means"][..., self._angles] -= math.tau * np.round(angles / math.tau)
         posterior, state = object.__new__(Posterior), tuple.__new__(self._kind, parts)
         posterior.__dict__, self._last = fields, (state, following)
         fields["variances"] = from_numpy(arrays["covs"].reshape(self._flat)[..., :: self._step])
@@ -131,8 +227,7 @@ class NextFrame:
         if name in self._places:
             model = arrays["model"] = arrays["model"].copy()
             model[self._places[name]] = view.reshape(*model.shape[:2], -1)
-        else:
-            arrays[name] = view
+        arrays[name] = view
         return native.screen(from_numpy(view), covariances=name in ("Q", "R"))
 
 
@@ -162,4 +257,4 @@ def plain_view(value: Any) -> np.ndarray | None:
 def _span(tensor: Tensor) -> Tensor:
     """``(N,)``: the memory from a tensor's first element to its last."""
     last = sum((size - 1) * step for size, step in zip(tensor.shape, tensor.stride(), strict=True))
-    return tensor.detach().as_strided((last + 1,), (1,))
+    return tensor.detach().as_strided((last + 1 if tensor.numel() else 0,), (1,))

@@ -1,6 +1,7 @@
 """What torch.compile, torch.export and torch.func make of the functions that are not operators."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -13,11 +14,14 @@ from hybrid_ssm.errors import InputError
 P = ParamSpec("P")
 T = TypeVar("T")
 
+_LIBRARIES: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
+
 
 def eager(function: Callable[P, T]) -> Callable[P, T]:
     """Have torch.compile call a function as it is, at the cost of a graph break.
 
-    It would otherwise unroll a loop over frames, and compile it again for every length.
+    It would otherwise unroll a loop over frames, and compile it again for every length. The
+    function also keeps its `full_precision`.
     """
     reason = f"{function.__name__} branches on its values, so it runs outside the graph"
 
@@ -25,10 +29,27 @@ def eager(function: Callable[P, T]) -> Callable[P, T]:
     def call(*arguments: P.args, **keywords: P.kwargs) -> T:
         # Not as a decorator, since that would import the compiler, which takes seconds.
         if torch.compiler.is_dynamo_compiling():
-            return torch.compiler.disable(function, reason=reason)(*arguments, **keywords)
+            return torch.compiler.disable(call, reason=reason)(*arguments, **keywords)
+        coarse = [each.fp32_precision for each in _LIBRARIES]
+        if torch._C._is_any_autocast_enabled() or {*coarse} - {"none", "ieee"}:
+            with full_precision(coarse):
+                return function(*arguments, **keywords)
         return function(*arguments, **keywords)
 
     return call
+
+
+@contextmanager
+def full_precision(settings: list[str]) -> Iterator[None]:
+    """Suspend autocast and TF32. Their three digits would lose a position of 5000 known to 0.1."""
+    try:
+        for library in _LIBRARIES:
+            library.fp32_precision = "ieee"
+        with torch._C._DisableAutocast():
+            yield
+    finally:
+        for library, setting in zip(_LIBRARIES, settings, strict=True):
+            library.fp32_precision = setting
 
 
 def untraceable(function: Callable[P, T]) -> Callable[P, T]:

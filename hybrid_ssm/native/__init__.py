@@ -65,7 +65,7 @@ def chosen(
     if not obstacle and not instruction_sets():
         obstacle = "hybrid_ssm was installed without its compiled core"
         if backend is None:
-            _warn_once(f"{obstacle}, so it runs on torch, more slowly. {_REMEDY}")
+            warn_once(f"{obstacle}, so it runs on torch, more slowly. {_REMEDY}")
     if obstacle and backend == "native":
         raise InputError(f"backend='native' cannot serve: {obstacle}")
     return not obstacle
@@ -127,13 +127,13 @@ def screen(values: Tensor, covariances: bool = False) -> bool:
     return not _module(instruction_sets()[0]).run("screen", arrays, {"size": size}, 1, 0)
 
 
-def run(kernel: str, failure: str, **arguments: Tensor | float | None) -> None:
+def run(kernel: str, *failures: str, **arguments: Tensor | float | None) -> None:
     """Run a kernel, which fills its outputs in place.
 
     Tensors are float64, float32 or int64. Their last dimensions, those of one vector or matrix,
     must be contiguous; the leading ones may be expanded, and broadcast if their size is 1.
     ``None`` leaves an argument out. If the kernel breaks down, the error gives the sequence, the
-    frame and then ``failure``.
+    frame and then the one of the ``failures`` that it names, by default the first.
     """
     arrays, numbers = {}, {}
     for name, value in arguments.items():
@@ -144,10 +144,10 @@ def run(kernel: str, failure: str, **arguments: Tensor | float | None) -> None:
     threads = torch.get_num_threads(), _team() if os.getpid() == _FIRST_PROCESS else 0
     where = _module(instruction_set()).run(kernel, arrays, numbers, *threads)
     if where:
-        raise NumericalError(f"sequence {where[0]}, frame {where[1]}: {failure}")
+        raise NumericalError(f"sequence {where[0]}, frame {where[1]}: {failures[where[2]]}")
 
 
-def entry() -> Callable[..., tuple[int, int] | None]:
+def entry() -> Callable[..., tuple[int, ...] | None]:
     """What `run` calls, for a caller to whom a microsecond counts.
 
     It takes a kernel, its NumPy arrays and its numbers by name, the count of threads, and 0. It
@@ -199,5 +199,6 @@ def _module(name: str) -> ModuleType:
 
 
 @cache
-def _warn_once(message: str) -> None:
+def warn_once(message: str) -> None:
+    """Say why the core does not serve."""
     warnings.warn(message, stacklevel=4)

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import asdict, replace
 from operator import itemgetter
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -26,14 +26,16 @@ from hybrid_ssm.inference.models import (
 from hybrid_ssm.inference.next_frame import NextFrame, Snapshot, plain_frame, served
 from hybrid_ssm.inference.nonlinear.extended import extended_filter, extended_smoother
 from hybrid_ssm.inference.nonlinear.functions import hold
-from hybrid_ssm.inference.nonlinear.maps import Fit, first_order
+from hybrid_ssm.inference.nonlinear.maps import first_order
 from hybrid_ssm.inference.nonlinear.model import NonlinearGaussian, as_inputs
+from hybrid_ssm.inference.nonlinear.recording.trace import Unrecordable
 from hybrid_ssm.inference.nonlinear.sigma_points import SigmaPoints
 from hybrid_ssm.inference.nonlinear.unscented import unscented_filter, unscented_smoother
 from hybrid_ssm.inference.posterior import Mixture, Posterior
 from hybrid_ssm.inference.switching import mixture
 from hybrid_ssm.inference.switching.filters import imm_filter, imm_smoother
 from hybrid_ssm.inference.switching.model import Switching
+from hybrid_ssm.inference.tracing import eager
 from hybrid_ssm.inference.unimodal.precision import VAGUEST, refuse_vague
 from hybrid_ssm.settings import suggestion
 
@@ -51,15 +53,20 @@ class Cell(nn.Module):
     """
 
     _passes: ClassVar[tuple[Pass, Pass]]  # the filter and the smoother
-    R: Tensor
+    _points: SigmaPoints | None = None
+    _fixed = False
 
     def __init__(self, model: Any, more: dict[str, Tensor] | None = None, **options: Any) -> None:
         super().__init__()
         Diagnostics(options["innovations"], options["gate"])
         parts = vars(model) | (more or {})
         self._kind, self._names, self._options = type(model), list(parts), options
-        self._timed = [name for name in parts if name not in (*PRIOR, "initial", "angles")]
-        self._stepping = itemgetter(*self._timed)
+        self._timed = [
+            name for name in parts if name not in (*PRIOR, "initial", "angles", "state_angles")
+        ]
+        self._tensors = [name for name in self._timed if isinstance(parts[name], Tensor)]
+        self._functions = [name for name in self._timed if callable(parts[name])]
+        self._stepping, self._channels = itemgetter(*self._tensors, "m0"), model.channels
         self._ready = _UNCHECKED  # the last single frame's kind of call, tensors and checked model
         for name, value in parts.items():
             hold(self, name, value)
@@ -106,9 +113,9 @@ class Cell(nn.Module):
 
     def as_chunk(self, y: Tensor, per_frame: dict[str, Any]) -> tuple[Tensor, dict[str, Tensor]]:
         """A call's arguments, each with the leading dimensions ``(B, T)``."""
-        if y.ndim > 3 or (y.ndim == 1 and len(y) != self.R.shape[-1]):
+        if y.ndim > 3 or (y.ndim == 1 and self._channels not in (None, len(y))):
             expected = "(channels,), (batch, channels) or (batch, frames, channels)"
-            channels = f"with {self.R.shape[-1]} channel(s)"
+            channels = f"with {self._channels or 'any number of'} channel(s)"
             raise InputError(f"y: expected the shape {expected}, {channels}, got {tuple(y.shape)}")
         values, leading = {}, y.shape[:-1]
 
@@ -138,8 +145,9 @@ class Cell(nn.Module):
     ) -> Posterior:
         """Filter or smooth a chunk from `as_chunk` that follows ``state``, in working precision."""
         model = self._model(values)
-        R = model.modes.R if isinstance(model, Switching) else model.R
-        frames = Frames.read(y, None, R.shape[-1]).widened()
+        frames = replace(
+            Frames.read(y, None, model.channels).widened(), continued=state is not None
+        )
         extra = {name: value for name, value in values.items() if name not in self._names}
         if state is not None:
             model, extra = self._continued(model, frames, state, extra)
@@ -148,34 +156,52 @@ class Cell(nn.Module):
     def _next_frame(
         self, y: Any, state: Any, options: dict[str, Any], per_frame: dict[str, Any]
     ) -> tuple[Posterior, State] | None:
-        """The short way for one frame of a linear model on the core, if it applies."""
+        """The short way for one frame on the core, if it applies."""
         own = vars(self)  # since a module's attributes are slow to get
-        if own["_kind"] is not LinearGaussian or (frame := plain_frame(y)) is None:
+        if (frame := plain_frame(y)) is None:
             return None
         try:
             tensors = own["_stepping"](own["_buffers"])
         except KeyError:  # some are parameters
-            tensors = own["_stepping"]({name: getattr(self, name) for name in self._names})
+            tensors = own["_stepping"](
+                {name: getattr(self, name) for name in (*self._tensors, "m0")}
+            )
         if torch._C._any_requires_grad(tensors) and torch.is_grad_enabled():
             return None
-        call, snapshot, step = own["_ready"]
-        if call != (frame.shape, options) or snapshot.read(tensors) != snapshot.taken:
-            if not (step := self._prepared(frame.shape, self._options | options, tensors)):
-                return None
-            self._ready = (frame.shape, options), Snapshot(tensors), step
-        done = step.advance(frame, state, per_frame)
+        ready, snapshot, step = own["_ready"]
+        call: tuple[Any, ...] = frame.shape, options
+        if own["_kind"] is not LinearGaussian:
+            call += ([*per_frame], [getattr(self, name) for name in own["_functions"]])
+        try:
+            if ready != call or not snapshot.holds(tensors):
+                step = self._prepared(frame, self._options | options, tensors, per_frame)
+                self._ready = call, Snapshot(tensors), step
+            done = step and step.advance(frame, state, per_frame)
+        except (InputError, Unrecordable):  # the general filter has the words for these
+            self._ready = call, Snapshot(tensors), None
+            return None
         return (done[0].to(torch.float32), done[1]) if done and y.itemsize < 8 else done
 
     def _prepared(
-        self, shape: tuple[int, ...], options: dict[str, Any], tensors: list[Tensor]
+        self,
+        frame: np.ndarray,
+        options: dict[str, Any],
+        tensors: list[Tensor],
+        per_frame: dict[str, Any],
     ) -> NextFrame | None:
         diagnostics = Diagnostics(options["innovations"], options["gate"])
         if options.get("prune") or (diagnostics and "transition" in self._names):
             return None
-        with suppress(InputError):
-            if served(options["backend"], tensors):
-                return NextFrame(self.model, shape, diagnostics)
-        return None
+        if not served(options["backend"], tensors):
+            return None
+        own = (
+            {}
+            if self._kind is LinearGaussian
+            else {k: v for k, v in per_frame.items() if k in self._names}
+        )
+        model = self._model(self.as_chunk(torch.from_numpy(frame), own)[1])
+        shapes = {name: as_tensor(name, value).shape for name, value in own.items()}
+        return NextFrame(model, frame.shape, diagnostics, shapes, self._points, self._fixed)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_ready": _UNCHECKED}  # a copy's views would not follow it
@@ -187,14 +213,17 @@ class Cell(nn.Module):
         state = _checked(state, Gaussian, frames, model.m0.shape[-1:])
         return self._predicted(model, frames, state), extra
 
+    @eager
     def _predicted(self, model: Any, frames: Frames, state: Gaussian, K: int | None = None) -> Any:
         general, first = NonlinearGaussian.of(model), (slice(None), 0)
-        step = general.dynamics(frames, K).select(*first).approximate(state, self._fit())
+        fit = self._points.regress if self._points else first_order
+        step = general.dynamics(frames, K).select(*first).approximate(state, fit)
         m0, P0 = prior = predict(state, *step)
         # A state is a covariance, so it cannot carry what only the square-root form can hold.
-        huge = occurs(diagonal(P0) / VAGUEST > diagonal(model.R).min().to(P0.device))
+        least = diagonal(model.R).min().to(P0.device) if isinstance(model.R, Tensor) else 0
+        huge = occurs(diagonal(P0) / VAGUEST > least)
         if huge and occurs(P0.triu(1) != 0):
-            H, _, R = general.observation(frames, K).select(*first).approximate(prior, self._fit())
+            H, _, R = general.observation(frames, K).select(*first).approximate(prior, fit)
             refuse_vague(P0, step.noise, H, R)
         return replace(model, m0=m0, P0=P0)
 
@@ -215,9 +244,6 @@ class Cell(nn.Module):
 
     def _model(self, values: dict[str, Tensor]) -> Any:
         return self._kind(**{name: getattr(self, name) for name in self._names} | values)
-
-    def _fit(self) -> Fit:
-        return first_order
 
     def _rank(self, name: str) -> int | None:
         """How many dimensions one frame's value has, if that is known."""
@@ -242,7 +268,12 @@ class KalmanCell(Cell):
 
 
 class ExtendedKalmanCell(Cell):
-    """`extended_filter` on a stream."""
+    """`extended_filter` on a stream.
+
+    Args:
+        fixed: a promise that ``f`` and ``h`` depend only on their arguments and on tensors, which
+            may change in place. They are then not called at every frame, which is far faster.
+    """
 
     _passes = (extended_filter, extended_smoother)
 
@@ -253,13 +284,15 @@ class ExtendedKalmanCell(Cell):
         innovations: bool = False,
         gate: float | None = None,
         backend: str | None = None,
+        fixed: bool = False,
     ) -> None:
         model = NonlinearGaussian.of(model)
         super().__init__(model, innovations=innovations, gate=gate, backend=backend)
+        self._fixed = fixed
 
 
 class UnscentedKalmanCell(Cell):
-    """`unscented_filter` on a stream."""
+    """`unscented_filter` on a stream. ``fixed`` is as for `ExtendedKalmanCell`."""
 
     _passes = (unscented_filter, unscented_smoother)
 
@@ -272,13 +305,13 @@ class UnscentedKalmanCell(Cell):
         kappa: float = 0.0,
         innovations: bool = False,
         gate: float | None = None,
+        backend: str | None = None,
+        fixed: bool = False,
     ) -> None:
         model, points = NonlinearGaussian.of(model), SigmaPoints(alpha, beta, kappa)
-        super().__init__(model, innovations=innovations, gate=gate, **asdict(points))
-        self._points = points
-
-    def _fit(self) -> Fit:
-        return self._points.regress
+        options = {"innovations": innovations, "gate": gate, "backend": backend}
+        super().__init__(model, None, **options, **asdict(points))
+        self._points, self._fixed = points, fixed
 
 
 class IMMCell(Cell):

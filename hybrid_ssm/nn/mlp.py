@@ -7,15 +7,12 @@ from hybrid_ssm.inference.arguments import as_tensor
 from hybrid_ssm.inference.checks import refuse
 from hybrid_ssm.inference.gaussian import occurs
 from hybrid_ssm.inference.nonlinear.model import as_inputs
-from hybrid_ssm.inference.nonlinear.network import Network
+from hybrid_ssm.nn.network import Network
 from hybrid_ssm.settings import require
 
 
 class MLPObservation(nn.Module):
     """``y = w2 g(w1 (x - centre) + b1) + b2``, with ``g(a) = 1.72 tanh(2 a / 3)``.
-
-    With linear dynamics, the extended filter runs through it in the compiled core, unless a
-    subclass or a hook changes what it computes.
 
     Args:
         inputs: the size ``n`` of the state.
@@ -54,11 +51,6 @@ class MLPObservation(nn.Module):
         layers = self.network(x.dtype).layers(x, self._checked(which))
         return layers.output, layers.by_state
 
-    def as_network(self, which: Tensor | None) -> tuple[Network, Tensor]:
-        """The extended filter's way into the compiled core: the weights, and the checked choice."""
-        chosen = torch.zeros(1, 1, dtype=torch.long) if which is None else self._checked(which)
-        return self.network(), torch.as_tensor(chosen)
-
     def network(self, dtype: torch.dtype = torch.float64) -> Network:
         """The weights as plain tensors."""
         first = torch.cat([self.w1, self.b1[..., None]], -1)
@@ -76,8 +68,10 @@ class MLPObservation(nn.Module):
         self.centre.copy_(centre)
 
     def _checked(self, which: Tensor | int) -> Tensor | int:
+        if type(which) is int and 0 <= which < len(self.w1):
+            return which
         indices = as_inputs("the choice of network", which)
         expected = f"whole numbers from 0 to {len(self.w1) - 1}"
         if occurs(bad := (indices < 0) | (indices >= len(self.w1)) | indices.is_floating_point()):
             refuse("the choice of network", expected, str(indices[bad][0].item()), bad)
-        return which if isinstance(which, int) else indices.long()
+        return indices.long()

@@ -22,7 +22,7 @@ def _same(model):
 FUNCTIONS = {}
 for kind in ("filter", "smoother"):
     for backend in ("torch", "native"):
-        for family in ("kalman", "imm", "gpb2"):
+        for family in ("kalman", "imm", "gpb2", "extended", "unscented"):
             FUNCTIONS[f"{family}_{kind}-{backend}"] = _method(
                 f"{family}_{kind}", partial(restated, family=family), backend=backend
             )
@@ -31,10 +31,6 @@ for kind in ("filter", "smoother"):
         )
         FUNCTIONS[f"decomposition_{kind}-{backend}"] = _method(
             f"decomposition_{kind}", _same, backend=backend, blocks=[(3, 2)]
-        )
-    for family in ("extended", "unscented"):
-        FUNCTIONS[f"{family}_{kind}"] = _method(
-            f"{family}_{kind}", partial(restated, family=family)
         )
     FUNCTIONS[f"network_{kind}"] = _method(f"extended_{kind}", through_a_network, backend="native")
 FUNCTIONS["iterated_smoother"] = _method(

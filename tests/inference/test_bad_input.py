@@ -60,7 +60,7 @@ def test_a_model_of_another_kind_is_named():
 
 def test_native_is_refused_where_it_cannot_serve():
     model, y = random_model(), randn(2, 5, 2)
-    with pytest.raises(hs.InputError, match="no unscented filter"):
-        hs.unscented_filter(model, y, backend="native")
+    with pytest.raises(hs.InputError, match="records no function inside torch"):
+        torch.vmap(lambda y: hs.unscented_filter(model, y, backend="native").means)(y)
     with pytest.raises(hs.InputError, match="CPU tensors only"):
         hs.kalman_filter(model, y.to("meta"), backend="native")

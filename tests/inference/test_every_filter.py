@@ -34,6 +34,7 @@ FORMS = {
 ON_TORCH = ["kalman-torch", "kalman-root", "imm-torch", "gpb2-torch"]
 ON_TORCH += ["extended-torch", "extended-root", "unscented-torch", "unscented-root"]
 METHODS = [*ON_TORCH, "kalman-native", "kalman-nativeroot", "imm-native", "gpb2-native"]
+METHODS += ["extended-native", "unscented-native", "unscented-nativeroot"]
 
 
 def restated(model, family):

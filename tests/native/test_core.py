@@ -124,7 +124,7 @@ def test_without_the_core_it_runs_on_torch_and_says_so_once(monkeypatch):
     model, y = random_model(), randn(2, 4, 2)
     expected = hs.kalman_smoother(model, y)
     monkeypatch.setattr(native, "instruction_sets", list)
-    native._warn_once.cache_clear()
+    native.warn_once.cache_clear()
     with pytest.warns(UserWarning, match="without its compiled core") as caught:
         for _ in range(2):
             agree(hs.kalman_smoother(model, y), expected)

@@ -6,9 +6,6 @@ import pytest
 import torch
 
 import hybrid_ssm as hs
-from hybrid_ssm.inference.arguments import Frames
-from hybrid_ssm.inference.unimodal.kernels import Settings
-from hybrid_ssm.inference.unimodal.recursion import Options
 from hybrid_ssm.native import operators
 from tests.inference import gallery
 from tests.inference.oracle import close, randn, random_model, with_gaps
@@ -150,15 +147,3 @@ def test_gradcheck_through_a_network():
         return posterior.means, posterior.covs, posterior.log_likelihood
 
     assert torch.autograd.gradcheck(outputs, [*leaves, y], fast_mode=True)
-
-
-def test_opcheck_through_a_network():
-    model, _ = through_a_network(2, 3)
-    frames, network = Frames.read(randn(2, 4, 2), None), model.h.network()
-    p = [model.f, model.u, model.Q, model.d, model.R]
-    floats = [*(each[None, None] for each in p), model.m0[None], model.P0[None], *network[:2]]
-    tensors = [frames.values, frames.lengths, torch.ones(2, 4, dtype=torch.long)]
-    tensors += [each.detach().clone().requires_grad_() for each in floats]
-    tensors += [network.centre, torch.tensor([False]), torch.zeros(0, dtype=torch.long)]
-    given = tensors, *Settings.of(frames, Options(True))
-    torch.library.opcheck(torch.ops.hybrid_ssm.extended.default, given)

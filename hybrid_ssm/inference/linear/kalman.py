@@ -4,6 +4,7 @@ from contextlib import suppress
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from hybrid_ssm import native
 from hybrid_ssm.errors import NumericalError
@@ -86,6 +87,22 @@ def linear_pass(
         return _torch_pass(model, frames, options)
     x = {"y": frames.values, "lengths": frames.lengths, **model.compact(frames)}
     return Posterior.from_kernel(frames, _KALMAN(x, Settings.of(frames, options)))
+
+
+def kernel_update(
+    state: Gaussian, y: Tensor, H: Tensor, d: Tensor, R: Tensor
+) -> tuple[Gaussian, Tensor]:
+    """`gaussian.update` for a batch ``(B,)`` on the core, which leaves a failure to the caller."""
+    given = {"y": y, "H": H, "d": d, "R": R, "F": state.cov.detach(), "u": state.mean.detach()}
+    x = {name: value[:, None] for name, value in given.items()}
+    x |= {
+        "Q": x["F"],
+        "m0": state.mean,
+        "P0": state.cov,
+        "lengths": torch.ones(len(y), dtype=torch.int64),
+    }
+    found = _KALMAN(x, Settings(False, True, False, False, False, 0.0, False, False))
+    return Gaussian(found["means"][:, 0], found["covs"][:, 0]), found["log_likelihood"]
 
 
 @eager

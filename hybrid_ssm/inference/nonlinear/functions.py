@@ -1,11 +1,15 @@
 """What a model's ``f`` or ``h`` may be, and what can be asked of it."""
 
+import inspect
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from hybrid_ssm.inference.arguments import as_tensor
 from hybrid_ssm.inference.models import shaped
 
 Function = Callable[..., Tensor]
@@ -18,8 +22,10 @@ def weights(function: object) -> list[Tensor]:
 
 def own_dtype(function: object) -> torch.dtype | None:
     """The dtype that a function has to be called in: that of its weights, if it has any."""
-    floats = (each.dtype for each in weights(function) if each.is_floating_point())
-    return None if isinstance(function, PerMode) else next(floats, None)
+    if not isinstance(function, nn.Module) or isinstance(function, PerMode):
+        return None
+    tensors = chain(function.parameters(), function.buffers())
+    return next((each.dtype for each in tensors if each.is_floating_point()), None)
 
 
 def shortcut(function: object, name: str, *replaced: str) -> Any:
@@ -50,17 +56,22 @@ def hold(module: nn.Module, name: str, value: Any) -> None:
 class PerMode(nn.Module):
     """A function or a matrix ``(m, n)`` for each mode of a switching model."""
 
-    def __init__(self, name: str, parts: Sequence[Any], m: int, n: int) -> None:
+    def __init__(self, name: str, parts: Sequence[Any], m: int | None, n: int) -> None:
         super().__init__()
         self.count = len(parts)
         for k, part in enumerate(parts):
-            hold(self, f"mode{k}", part if callable(part) else shaped(f"{name}[{k}]", part, m, n))
+            hold(self, f"mode{k}", part if callable(part) else matrix(f"{name}[{k}]", part, m, n))
+
+    @property
+    def parts(self) -> list[Any]:
+        """Each mode's function or matrix."""
+        return [getattr(self, f"mode{k}") for k in range(self.count)]
 
     def forward(self, x: Tensor, *inputs: Tensor, mode: Tensor) -> Tensor:
         """Put each row of ``x (N, n)`` through the function of its ``mode (N,)``."""
         order, results = mode.argsort(stable=True), []
-        for k, rows in enumerate(order.split(mode.bincount(minlength=self.count).tolist())):
-            part = getattr(self, f"mode{k}")
+        groups = order.split(mode.bincount(minlength=self.count).tolist())
+        for part, rows in zip(self.parts, groups, strict=True):
             if isinstance(part, Tensor):
                 results.append(x[rows] @ part.to(x).mT)
             elif len(rows):
@@ -68,6 +79,31 @@ class PerMode(nn.Module):
                 dtype = own_dtype(part) or x.dtype
                 results.append(part(*(floats_to(each, dtype) for each in given)).to(x.dtype))
         return torch.cat(results)[order.argsort()]
+
+
+def matrix(name: str, value: Any, m: int | None, n: int) -> Tensor:
+    """``value (..., m, n)``, where an ``m`` that is not known is that of the value."""
+    return shaped(name, value, m or (1, 1, *as_tensor(name, value).shape)[-2], n)
+
+
+def with_inputs(function: Function, given: bool) -> Function:
+    """A noise's function, which need not take the inputs that are ``given`` to ``f`` or ``h``."""
+    if not given:
+        return function
+    with suppress(ValueError):  # torch's own functions have no signature, and take one tensor
+        parameters = inspect.signature(getattr(function, "forward", function)).parameters.values()
+        if len(parameters) > 1 or any(p.kind == p.VAR_POSITIONAL for p in parameters):
+            return function
+    return _StateAlone(function)
+
+
+class _StateAlone(nn.Module):
+    def __init__(self, function: Function) -> None:
+        super().__init__()
+        self.function = function
+
+    def forward(self, x: Tensor, _: Tensor) -> Tensor:
+        return self.function(x)
 
 
 def floats_to(value: Tensor, dtype: torch.dtype) -> Tensor:

@@ -12,8 +12,10 @@ from torch import Tensor
 from hybrid_ssm import native
 from hybrid_ssm.inference.arguments import Frames, distinct
 from hybrid_ssm.inference.gaussian import cholesky, diagonal, eye_like, occurs
-from hybrid_ssm.inference.nonlinear.first_path import first_path
+from hybrid_ssm.inference.nonlinear.compiled import Job
+from hybrid_ssm.inference.nonlinear.maps import wrap
 from hybrid_ssm.inference.nonlinear.model import NonlinearGaussian
+from hybrid_ssm.inference.nonlinear.passes import run
 from hybrid_ssm.inference.nonlinear.paths import Problem, earlier
 from hybrid_ssm.inference.posterior import Posterior
 from hybrid_ssm.inference.tracing import eager, refuse_export
@@ -36,28 +38,33 @@ def iterate(
     not into that start, of which each iteration forgets more.
     """
     refuse_export("a smoother with iterations")
-    maps = model.dynamics(frames), model.observation(frames)
-    problem = Problem(frames.widened(), frames.padded(), model.prior(frames), *maps, backend)
-    search, path = LineSearch(problem), first_path(problem, options.diagnostics.gate)
-    lean = options._replace(full_covs=False, lag_one=False)
+    job, lean = Job(model, frames.widened()), options._replace(full_covs=False, lag_one=False)
     with torch.no_grad():
-        path = search.toward(path, problem.solve(path, lean, predicted=True))
+        # Only that start needs a loop over frames, so any function has the native back end.
+        start = run(job, lean, "torch" if backend == "torch" else None)
+    maps = model.dynamics(frames), model.observation(frames)
+    problem = Problem(job.frames, frames.padded(), model.prior(frames), *maps, backend)
+    path = problem.filled(start.means)
     for remaining in reversed(range(iterations)):
         posterior = problem.solve(path, lean if remaining else options)
-        path = search.toward(path, posterior)
+        path = LineSearch(problem, path).toward(path, posterior)
     posterior.means = frames.trim(path)
-    return posterior.to(frames.values.dtype)
+    return job.finished(posterior).to(frames.values.dtype)
 
 
 class LineSearch:
-    """Finds how much of a step each sequence can take."""
+    """Finds how much of a step each sequence can take. Noise is as it is along the ``path``."""
 
     @torch.no_grad()
-    def __init__(self, problem: Problem) -> None:
-        R, seen = distinct(problem.h.noise), ~problem.y.isnan()
+    def __init__(self, problem: Problem, path: Tensor) -> None:
+        f, h, seen = problem.f, problem.h, ~problem.y.isnan()
+        Q, R = (
+            distinct(part.noise) + part.variance_at(wrap(x, f.state_angles))
+            for part, x in ((f, earlier(path)), (h, path))
+        )
         if not problem.frames.complete:
             R = R.where(seen[..., :, None] & seen[..., None, :], eye_like(R))
-        covariances = problem.prior.cov[:, None], distinct(problem.f.noise), R
+        covariances = problem.prior.cov[:, None], Q, R
         self.problem, self.seen, self.whiteners = problem, seen, [*map(_whitener, covariances)]
 
     def toward(self, path: Tensor, posterior: Posterior) -> Tensor:
@@ -84,8 +91,8 @@ class LineSearch:
         p = self.problem
         residuals = (
             path[:, :1] - p.prior.mean[:, None],
-            path - p.f(earlier(path)) - p.f.offset,
-            p.h.difference(p.y, p.h(path) + p.h.offset).where(self.seen, 0),
+            p.f.difference(path, p.f.mean_at(earlier(path))),
+            p.h.difference(p.y, p.h.mean_at(path)).where(self.seen, 0),
         )
         prior, dynamics, observation = (
             torch.einsum("...ij,...j->...i", whitener, residual).square().sum(-1)

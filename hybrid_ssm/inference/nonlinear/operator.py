@@ -1,81 +1,100 @@
-"""The extended filter and smoother through a `Network`, as an operator with native gradients."""
+"""The Kalman kernels with recorded functions in place of matrices, as one torch operator."""
 
 from typing import Any
 
 import torch
-from torch import Tensor
 
+from hybrid_ssm import native
 from hybrid_ssm.inference.arguments import Frames
-from hybrid_ssm.inference.models import PRIOR
-from hybrid_ssm.inference.nonlinear.maps import first_order
-from hybrid_ssm.inference.nonlinear.model import NonlinearGaussian, infer
-from hybrid_ssm.inference.nonlinear.network import Network, native_outputs
+from hybrid_ssm.inference.gaussian import Affine, Gaussian
+from hybrid_ssm.inference.models import SHAPES
+from hybrid_ssm.inference.nonlinear.recording.assembly import is_steady
+from hybrid_ssm.inference.nonlinear.recording.program import Program
 from hybrid_ssm.inference.posterior import Posterior
 from hybrid_ssm.inference.unimodal.gradients import gradients
-from hybrid_ssm.inference.unimodal.kernels import GaussianOperator, Settings
-from hybrid_ssm.inference.unimodal.precision import refuse_boundless
-from hybrid_ssm.inference.unimodal.recursion import Options
+from hybrid_ssm.inference.unimodal.kernels import GaussianOperator, Settings, fill
+from hybrid_ssm.inference.unimodal.recursion import Linearise, Options, recurse
 from hybrid_ssm.native.operators import Tensors
 
-PARAMETERS = "F", "u", "Q", "d", "R", "m0", "P0"
+_LINEAR = {"f": "FuQ", "h": "HdR"}
 
 
-def network_pass(
-    frames: Frames,
-    network: Network,
-    p: Tensors,
-    which: Tensor,
-    angles: tuple[int, ...],
-    options: Options,
+def arguments(**parts: Program | Affine) -> Tensors:
+    """What a kernel takes for ``f`` and ``h``, each recorded or linear."""
+    x: Tensors = {}
+    for name, part in parts.items():
+        x.update(
+            part.named(name) if isinstance(part, Program) else zip(_LINEAR[name], part, strict=True)
+        )
+    return x
+
+
+def recorded_pass(
+    frames: Frames, prior: Gaussian, f: Program | Affine, h: Program | Affine, options: Options
 ) -> Posterior:
-    """``p`` has the `PARAMETERS`, compact, and ``which (B, T)`` each frame's network."""
-    x = {"y": frames.values, "lengths": frames.lengths, "which": which, **p, **network._asdict()}
-    x["linear"], x["angles"] = (
-        torch.tensor([network.linear]),
-        torch.tensor(angles, dtype=torch.long),
+    """Filter or smooth on the core. All are compact, as in `Frames.parameter`."""
+    x = {"y": frames.values, "lengths": frames.lengths, "m0": prior.mean, "P0": prior.cov}
+    x |= arguments(f=f, h=h)
+    if not native.wants_gradient(x.values()):
+        return Posterior.from_kernel(frames, _run(x, frames, options))
+    # For the gradient, the kernel leaves each linearisation where a linear model has its matrices.
+    (B, T, m), n = frames.values.shape, prior.mean.shape[-1]
+    for names, part, size in (("FuQ", f, n), ("HdR", h, m)):
+        if isinstance(part, Program):
+            shapes = (T, size, n), (T, size), (1 if is_steady(part.code) else T, size, size)
+            x.update(
+                (name, native.empty(B, *shape)) for name, shape in zip(names, shapes, strict=True)
+            )
+    outputs = _RECORDED(_ABSENT | x, Settings.of(frames, options))
+    return Posterior.from_kernel(frames, outputs)
+
+
+_ABSENT = arguments(f=Program(), h=Program())
+
+
+def _run(x: Tensors, frames: Frames, options: Options) -> Tensors:
+    inputs: dict[str, Any] = x | {"y": native.cast(x["y"], torch.float64).contiguous()}
+    del inputs["lengths"]
+    return fill(
+        "kalman",
+        frames,
+        options,
+        alike=False,
+        complete=frames.complete and options.diagnostics.gate is None,
+        **inputs,
     )
-    return Posterior.from_kernel(frames, _EXTENDED(x, Settings.of(frames, options)))
 
 
-def _network(x: Tensors) -> Network:
-    return Network(x["first"], x["second"], x["centre"], bool(x["linear"]))
+def _present(x: Tensors) -> Tensors:
+    """Without the program of a linear part."""
+    return {k: v for k, v in x.items() if k not in _ABSENT or len(x[f"{k[0]}_code"])}
 
 
-class _Extended(GaussianOperator):
-    name = "extended"
-    common = (*Network._fields, "angles")
-    inputs = ("y", "lengths", "which", *PARAMETERS, *common)
+class _Recorded(GaussianOperator):
+    name = "recorded"
+    common = tuple(f"{name}_{field}" for name in _LINEAR for field in Program._fields[:3])
+    inputs = ("y", "lengths", *SHAPES, *_ABSENT)
 
     def forward(self, x: Tensors, settings: Settings) -> Tensors:
-        refuse_boundless(x["P0"], x["Q"], x["R"])
-        frames, p = settings.frames(x), {}
-        for name in PARAMETERS:
-            leading = x["y"].shape[: 1 if name in PRIOR else 2]
-            p[name] = x[name].double().expand(*leading, *x[name].shape[len(leading) :])
-        angles = tuple(x["angles"].tolist())
-        return native_outputs(frames, _network(x), p, x["which"], angles, settings.options)
+        return _run(_present(x), settings.frames(x), settings.options)
 
     def backward(self, x: Tensors, settings: Any, by: Tensors, wanted: list[str]) -> Tensors | None:
-        if "centre" in wanted:
-            return None
-        if {"first", "second"} & {*wanted}:  # the kernel finds both or neither
-            wanted = [*wanted, "first", "second"]
-        which, angles = x["which"].expand(x["y"].shape[:2]), x["angles"]
-        arguments: dict[str, Any] = _network(x).kernel_arguments() | {"which": which}
-        return gradients(
-            x, settings, by, wanted, angles=angles if len(angles) else None, **arguments
-        )
+        return gradients(_present(x), settings, by, wanted)
 
     def reference(self, x: Tensors, settings: Settings) -> Tensors:
-        first, second, centre, linear = _network(x)
-        model = NonlinearGaussian(
-            f=x["F"],
-            h=Network(first.double(), second.double(), centre.double(), linear).__call__,
-            h_inputs=x["which"],
-            angles=x["angles"].tolist(),
-            **{name: x[name] for name in PARAMETERS[1:]},
-        )
-        return vars(infer(model, settings.frames(x).widened(), first_order, settings.options))
+        frames = settings.frames(x).widened()
+        B, T, m = frames.values.shape
+
+        def linearise(name: str, size: int) -> Linearise:
+            program = Program(*(x[key] for key in Program().named(name)))
+            if len(program.code):
+                return lambda t, state: program.affine(t, Gaussian(state.mean, state.cov), size)
+            parts = [x[key].expand(B, T, *x[key].shape[2:]).unbind(1) for key in _LINEAR[name]]
+            return lambda t, _: Affine(*(each[t] for each in parts))
+
+        prior = Gaussian(x["m0"].expand(B, -1), x["P0"].expand(B, -1, -1))
+        maps = linearise("f", prior.mean.shape[1]), linearise("h", m)
+        return vars(recurse(frames, prior, *maps, **settings.options._asdict()))
 
 
-_EXTENDED = _Extended()
+_RECORDED = _Recorded()

@@ -29,6 +29,11 @@ class SigmaPoints:
         require(0 < self.alpha < math.inf, "alpha", "a positive number", self.alpha)
         require(math.isfinite(self.beta), "beta", "a finite number", self.beta)
 
+    def spread(self, n: int) -> float:
+        """The square of the points' distance from the mean, for ``n`` states."""
+        require(-n < self.kappa < math.inf, "kappa", f"a number above {-n}", self.kappa)
+        return self.alpha**2 * (n + self.kappa)
+
     def regress(self, function: Callable[[Tensor], Tensor], state: Belief) -> Affine:
         """The regression of ``function(x)`` on ``x``, its noise being what it leaves unexplained.
 
@@ -37,10 +42,9 @@ class SigmaPoints:
         """
         mean, L = state.mean, state.root if isinstance(state, Factored) else root(state.cov)
         n = mean.shape[-1]
-        require(-n < self.kappa < math.inf, "kappa", f"a number above {-n}", self.kappa)
-        spread = self.alpha**2 * (n + self.kappa)
+        spread = self.spread(n)
         steps = math.sqrt(spread) * L.movedim(-1, 0)
-        values = function(torch.cat([mean[None], mean + steps, mean - steps]))
+        values = function(points := torch.cat([mean[None], mean + steps, mean - steps]))
         centre = values[0, ..., None]
         difference = function.difference if isinstance(function, Map) else torch.sub
         ahead, behind = difference(values[1:], values[0]).movedim(0, -1).split(n, -1)
@@ -49,6 +53,9 @@ class SigmaPoints:
         slopes, bends = (ahead - behind) / (2 * math.sqrt(spread)), (ahead + behind) / 2
         shift = bends.sum(-1, keepdim=True) / spread
         noise = bends @ bends.mT / spread + (self.beta - self.alpha**2) * shift @ shift.mT
+        if isinstance(function, Map) and function.variance:  # by the law of total variance
+            variances = function.variance_at(points)
+            noise = noise + variances[0] + (variances[1:] - variances[0]).sum(0) / (2 * spread)
         # An element whose spread its mean cannot resolve is as good as known.
         stds, eps = L.detach().norm(dim=-1), torch.finfo(L.dtype).eps
         known = stds <= 16 * eps * mean.detach().abs()

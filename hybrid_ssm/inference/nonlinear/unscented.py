@@ -4,9 +4,10 @@ from typing import Any
 
 from hybrid_ssm import native
 from hybrid_ssm.inference.arguments import Frames
-from hybrid_ssm.inference.innovations import Diagnostics
+from hybrid_ssm.inference.innovations import Diagnostics, Wanted
 from hybrid_ssm.inference.models import LinearGaussian
-from hybrid_ssm.inference.nonlinear.model import NonlinearGaussian, infer
+from hybrid_ssm.inference.nonlinear.model import NonlinearGaussian
+from hybrid_ssm.inference.nonlinear.passes import infer
 from hybrid_ssm.inference.nonlinear.sigma_points import SigmaPoints
 from hybrid_ssm.inference.posterior import Posterior
 from hybrid_ssm.inference.unimodal.recursion import Options
@@ -21,7 +22,7 @@ def unscented_filter(
     beta: float = 2.0,
     kappa: float = 0.0,
     full_covs: bool = True,
-    innovations: bool = False,
+    innovations: Wanted = False,
     gate: float | None = None,
     square_root: bool = False,
     backend: native.Backend = None,
@@ -29,7 +30,7 @@ def unscented_filter(
     """The unscented filter's belief about each frame's state, given the frames up to it.
 
     The sigma points lie ``alpha * sqrt(n + kappa)`` standard deviations out, and ``beta`` adds to
-    the centre's weight in the covariance. Other arguments as for `kalman_filter`. It runs on torch.
+    the centre's weight in the covariance. Other arguments as for `kalman_filter`.
     """
     options = Options(False, full_covs, False, square_root, Diagnostics(innovations, gate))
     return _infer(model, y, lengths, SigmaPoints(alpha, beta, kappa), backend, options)
@@ -45,7 +46,7 @@ def unscented_smoother(
     kappa: float = 0.0,
     full_covs: bool = True,
     lag_one: bool = False,
-    innovations: bool = False,
+    innovations: Wanted = False,
     gate: float | None = None,
     square_root: bool = False,
     backend: native.Backend = None,
@@ -63,7 +64,6 @@ def _infer(
     backend: native.Backend,
     options: Options,
 ) -> Posterior:
-    native.chosen(backend, obstacle="it has no unscented filter")
     model = NonlinearGaussian.of(model)
-    frames = Frames.read(y, lengths, model.R.shape[-1])
-    return infer(model, frames, points.regress, options).returned(frames)
+    frames = Frames.read(y, lengths, model.channels)
+    return infer(model, frames, points, options, backend).returned(frames)

@@ -8,15 +8,19 @@ each pair of modes and merges afterwards. Nonlinear modes are linearised as in t
 from typing import Any, Literal, get_args
 
 import torch
+from torch import Tensor
 
 from hybrid_ssm import native
 from hybrid_ssm.inference.arguments import Frames
 from hybrid_ssm.inference.innovations import Diagnostics
-from hybrid_ssm.inference.models import LinearGaussian, expect_model, shaped
+from hybrid_ssm.inference.models import expect_model, shaped
+from hybrid_ssm.inference.nonlinear.compiled import Job
+from hybrid_ssm.inference.nonlinear.model import NonlinearGaussian
 from hybrid_ssm.inference.posterior import Posterior
 from hybrid_ssm.inference.switching.model import Switching
-from hybrid_ssm.inference.switching.operator import run_native
+from hybrid_ssm.inference.switching.operator import run_native, run_recorded
 from hybrid_ssm.inference.switching.recursion import Options, recurse
+from hybrid_ssm.inference.tracing import eager
 from hybrid_ssm.settings import require
 
 Method = Literal["two-filter", "kim"]
@@ -121,16 +125,38 @@ def infer(
     """Check the arguments, and run the back end that serves them."""
     expect_model("model", model, Switching)
     require(0 <= options.prune < 1, "prune", "a share from 0 to below 1", options.prune)
-    frames, K = Frames.read(y, lengths, model.modes.R.shape[-1]), model.initial.shape[-1]
+    frames, K = Frames.read(y, lengths, model.channels), model.initial.shape[-1]
     log_weights = shaped("log_weights", torch.zeros(K) if log_weights is None else log_weights, K)
     log_weights = frames.parameter("log_weights", log_weights, 1, "logarithms", compact=True)
-    linear = isinstance(model.modes, LinearGaussian)
-    tensors = [frames.values, log_weights, model.transition, model.initial]
-    tensors += vars(model.modes).values() if linear else []
-    obstacle = None if linear else "it takes linear modes only"
-    compiled = native.chosen(backend, *tensors, obstacle=obstacle, operator=True)
-    run = run_native if compiled else recurse
+    if isinstance(model.modes, NonlinearGaussian):
+        return _nonlinear(model, model.modes, frames, log_weights, options, backend).returned(
+            frames
+        )
+    tensors = (
+        frames.values,
+        log_weights,
+        model.transition,
+        model.initial,
+        *vars(model.modes).values(),
+    )
+    run = run_native if native.chosen(backend, *tensors, operator=True) else recurse
     return run(model, frames, log_weights, options).returned(frames)
+
+
+@eager
+def _nonlinear(
+    model: Switching,
+    modes: NonlinearGaussian,
+    frames: Frames,
+    log_weights: Tensor,
+    options: Options,
+    backend: native.Backend,
+) -> Posterior:
+    job = Job(modes, frames, modes=model.initial.shape[-1])
+    posterior = job.on_core(
+        backend, lambda: run_recorded(model, job, log_weights, options, backend)
+    )
+    return job.finished(posterior or recurse(model, frames, log_weights, options, job))
 
 
 def _checked(method: str) -> str:

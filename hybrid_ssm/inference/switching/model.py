@@ -18,7 +18,8 @@ class Switching:
     """``K`` state-space models, the modes, of which a Markov chain picks one at each frame.
 
     ``modes`` is one `LinearGaussian` or `NonlinearGaussian`. Each of its tensors is shared by all
-    modes, or has a leading ``(K,)``, ``(B, K)`` or ``(B, T, K)``; a function is shared.
+    modes, or has a leading ``(K,)``, ``(B, K)`` or ``(B, T, K)``; a function is shared,
+    unless there is a list of them.
     ``transition[i, j]`` is the probability of mode ``j`` after mode ``i``, of shape ``(K, K)`` with
     an optional leading ``(B,)`` or ``(B, T)``. ``initial`` is ``(K,)`` or ``(B, K)``: the
     probabilities of the modes at the first frame.
@@ -36,6 +37,11 @@ class Switching:
         object.__setattr__(self, "modes", modes)
         object.__setattr__(self, "transition", shaped("transition", transition, K, K))
         object.__setattr__(self, "initial", shaped("initial", initial, K))
+
+    @property
+    def channels(self) -> int | None:
+        """The size of ``y``, if that is known."""
+        return self.modes.channels
 
     def chain(self, frames: Frames, compact: bool = False) -> dict[str, Tensor]:
         """``transition (B, T, K, K)`` and ``initial (B, K)``, checked; see `Frames.parameter`."""

@@ -10,10 +10,13 @@ from hybrid_ssm.inference import logarithms
 from hybrid_ssm.inference.arguments import Frames
 from hybrid_ssm.inference.innovations import Diagnostics
 from hybrid_ssm.inference.models import SHAPES, LinearGaussian
+from hybrid_ssm.inference.nonlinear.compiled import Job
+from hybrid_ssm.inference.nonlinear.operator import arguments
 from hybrid_ssm.inference.posterior import Mixture, Posterior
 from hybrid_ssm.inference.switching.model import Switching
 from hybrid_ssm.inference.switching.recursion import FAILURE, Options, recurse
 from hybrid_ssm.inference.unimodal.precision import refuse_vague
+from hybrid_ssm.inference.unimodal.recursion import FAULTS
 from hybrid_ssm.native.operators import Layout, Operator, Tensors, blank
 
 _FINAL = ("last_means", "last_covs", "last_log_probs")
@@ -29,7 +32,28 @@ def run_native(
     x = {"y": frames.values, "lengths": frames.lengths, "log_weights": log_weights}
     x.update(model.modes.compact(frames, model.initial.shape[-1]))
     x.update(model.chain(frames, compact=True))
-    outputs = _SWITCHING(x, Settings.of(options))
+    return _posterior(frames, _SWITCHING(x, Settings.of(options)))
+
+
+def run_recorded(
+    model: Switching, job: Job, log_weights: Tensor, options: Options, backend: native.Backend
+) -> Posterior | None:
+    """The same for nonlinear modes, or None if gradients are wanted, which torch has to give."""
+    frames, (m0, P0) = job.frames, job.model.prior(job.frames, job.modes, compact=True)
+    x = {"y": frames.values, "log_weights": log_weights, "m0": m0, "P0": P0}
+    f, h = job.programs()
+    x |= model.chain(frames, compact=True) | arguments(f=f, h=h)
+    if not native.chosen(backend, *x.values()):
+        return None
+    # The kernel writes each frame's linearisation where a linear model has its parameters.
+    (B, T, m), sizes = frames.values.shape, {"n": m0.shape[-1]}
+    for name in {*SHAPES} - {*x}:
+        x[name] = native.zeros(B, T, job.modes or 1, *(sizes.get(k, m) for k in SHAPES[name]))
+    x = {name: value.contiguous() for name, value in x.items()} | {"lengths": frames.lengths}
+    return _posterior(frames, _SWITCHING.forward(x, Settings.of(options)))
+
+
+def _posterior(frames: Frames, outputs: Tensors) -> Posterior:
     final = Mixture(*[outputs.pop(name) for name in _FINAL])
     return Posterior.from_kernel(frames, outputs, final=final)
 
@@ -88,12 +112,15 @@ class _Switching(Operator):
 
     def forward(self, x: Tensors, settings: Any) -> Tensors:
         p, diagnostics = self._doubles(x), settings.options.diagnostics
-        refuse_vague(p["P0"], *(p[name][:, 0] for name in "QHR"))
+        p |= {name: value for name, value in x.items() if name[:2] in ("f_", "h_")}
         outputs = blank(self.layout(x, settings))
         outputs["last_log_probs"].fill_(-torch.inf)
         limits = diagnostics.limits(x["y"].shape[2]) if diagnostics else None
         passes = {name: getattr(settings, name) for name in ("pairwise", "smooth", "kim", "prune")}
-        native.run("switching", FAILURE, limits=limits, **passes, **p, **outputs)
+        try:
+            native.run("switching", FAILURE, *FAULTS, limits=limits, **passes, **p, **outputs)
+        finally:  # by when even a recorded h has its matrix
+            refuse_vague(p["P0"], *(p[name][:, 0] for name in "QHR"))
         return outputs
 
     def backward(self, x: Tensors, settings: Any, by: Tensors, wanted: list[str]) -> Tensors | None:

@@ -10,8 +10,9 @@ from hybrid_ssm.inference import logarithms
 from hybrid_ssm.inference.arguments import Frames
 from hybrid_ssm.inference.gaussian import Affine, Gaussian, choose, occurs
 from hybrid_ssm.inference.innovations import NO_DIAGNOSTICS, Diagnostics
-from hybrid_ssm.inference.models import LinearGaussian
+from hybrid_ssm.inference.nonlinear.compiled import Job
 from hybrid_ssm.inference.nonlinear.maps import Map, first_order
+from hybrid_ssm.inference.nonlinear.model import NonlinearGaussian
 from hybrid_ssm.inference.posterior import Mixture, Posterior
 from hybrid_ssm.inference.switching import mixture, two_filter
 from hybrid_ssm.inference.switching.model import Switching
@@ -50,9 +51,12 @@ class Step(NamedTuple):
 
 
 @eager
-def recurse(model: Switching, frames: Frames, log_weights: Tensor, options: Options) -> Posterior:
+def recurse(
+    model: Switching, frames: Frames, log_weights: Tensor, options: Options, job: Job | None = None
+) -> Posterior:
     """Filter with the further evidence ``log_weights (B, T, K)``, then smooth if asked."""
-    beliefs, steps, fields = _filter(model, frames, log_weights, options)
+    job = job or Job(NonlinearGaussian.of(model.modes), frames, modes=model.initial.shape[-1])
+    beliefs, steps, fields = _filter(model, job, log_weights, options)
     final = beliefs[-1]
     if options.smoother == "kim":
         beliefs = _kim(frames, beliefs, steps, options.prune)
@@ -71,10 +75,11 @@ def recurse(model: Switching, frames: Frames, log_weights: Tensor, options: Opti
 
 
 def _filter(
-    model: Switching, frames: Frames, log_weights: Tensor, options: Options
+    model: Switching, job: Job, log_weights: Tensor, options: Options
 ) -> tuple[list[Mixture], list[Step], dict[str, Tensor]]:
     """The belief at each frame, the steps into all but the first, and the posterior's scores."""
-    prior, f, h = _maps(model, frames)
+    frames, (f, h) = job.frames, (part.per_frame() for part in job.on_torch())
+    prior = job.model.prior(frames, job.modes)
     chain, prune = model.chain(frames), options.prune
     transitions, valid = chain["transition"].unbind(1), frames.valid.unbind(1)
     log_weights = log_weights.clamp(min=logarithms.log_zero(log_weights))
@@ -89,8 +94,7 @@ def _filter(
             predicted = mixture.advance(mixed, dynamics)
         log_probs = logarithms.prune(predicted.log_probs + evidence[t], prune)
         predicted = predicted._replace(log_probs=log_probs)
-        observation = _linearised(h[t], predicted, valid[t], t)
-        observation = h[t].facing(observation, predicted.mean, y[:, None])
+        observation = _linearised(h[t], predicted, valid[t], t, y[:, None])
         if t == 0:
             refuse_vague(prior.cov, f[0].noise, observation.matrix, observation.noise)
         if options.diagnostics:
@@ -144,31 +148,15 @@ def _two_filter(
     return beliefs[::-1], transitions
 
 
-def _maps(model: Switching, frames: Frames) -> tuple[Gaussian, list[Map], list[Map]]:
-    """The prior, and each frame's dynamics and observation model, all ``(B, K)``."""
-    modes, K = model.modes, model.initial.shape[-1]
-    if isinstance(modes, LinearGaussian):
-        p = modes.expanded(frames, K)
-        prior = Gaussian(p["m0"], p["P0"])
-        f, h = (Map(A, p[A], p[b], p[C], None, p[A].dtype) for A, b, C in ("FuQ", "HdR"))
-    else:
-        prior, f, h = (
-            modes.prior(frames, K),
-            modes.dynamics(frames, K),
-            modes.observation(frames, K),
-        )
-    return prior, f.per_frame(), h.per_frame()
-
-
-def _linearised(part: Map, belief: Mixture, valid: Tensor, t: int) -> Affine:
+def _linearised(
+    part: Map, belief: Mixture, valid: Tensor, t: int, y: Tensor | None = None
+) -> Affine:
     """A map's first-order expansion at each mode's mean, as in the extended Kalman filter."""
-    affine = part.approximate(Gaussian(belief.mean, belief.cov), first_order)
-    if isinstance(part.function, Tensor):
+    affine = part.approximate(Gaussian(belief.mean, belief.cov), first_order, y)
+    if part.linear:
         return affine
     # A state that is already lost is reported with the likelihood.
     used = valid[:, None] & ~logarithms.impossible(belief.log_probs)
-    finite = affine.offset.isfinite().all(-1)
-    if occurs(bad := used & ~finite & belief.mean.isfinite().all(-1)):
-        where = f"sequence {int(bad.nonzero()[0, 0])}, frame {t}"
-        raise NumericalError(f"{where}: {part.name} or its Jacobian is not finite")
+    part.require_sound(affine, used & belief.mean.isfinite().all(-1), t)
+    finite = affine.offset.isfinite().all(-1) & affine.noise.isfinite().flatten(-2).all(-1)
     return choose(finite | used, affine, Affine(*map(torch.zeros_like, affine)))

@@ -10,7 +10,7 @@ from hybrid_ssm.inference.arguments import Frames
 from hybrid_ssm.inference.innovations import Diagnostics
 from hybrid_ssm.inference.posterior import Posterior
 from hybrid_ssm.inference.unimodal.gradients import gradients
-from hybrid_ssm.inference.unimodal.recursion import SINGULAR, Options
+from hybrid_ssm.inference.unimodal.recursion import FAULTS, SINGULAR, Options
 from hybrid_ssm.native.operators import Layout, Operator, Tensors
 
 
@@ -43,7 +43,7 @@ def fill(
         outputs |= options.diagnostics.outputs(frames)
         inputs["limits"] = options.diagnostics.limits(m)
     settings = {"smooth": options.smoothed, "square_root": options.square_root}
-    native.run(kernel, SINGULAR, lengths=frames.lengths, **settings, **inputs, **outputs)
+    native.run(kernel, SINGULAR, *FAULTS, lengths=frames.lengths, **settings, **inputs, **outputs)
     return outputs
 
 

@@ -51,13 +51,15 @@ def imprecise(history: Frame) -> Tensor:
     return failed
 
 
-def refuse_boundless(P0: Tensor, Q: Tensor, R: Tensor) -> None:
+def refuse_boundless(P0: Tensor, *noises: Tensor) -> None:
     """Refuse a prior on several states that is too vague even for the square-root form."""
     if P0.shape[-1] == 1 or P0.is_meta or native.symbolic():
         return
     if not (prior := float(native.unwrapped(P0).detach().max())) > 1e16:
         return
-    noise = max(float(native.unwrapped(each).detach().nan_to_num().max()) for each in (Q, R))
+    noise = max(
+        [0.0, *(float(native.unwrapped(each).detach().nan_to_num().max()) for each in noises)]
+    )
     if 0 < noise < prior / VAGUEST**2:
         raise NumericalError(f"P0: {_TOO_VAGUE.format(prior / noise)}")
 

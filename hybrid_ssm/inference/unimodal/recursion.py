@@ -28,6 +28,14 @@ SINGULAR = (
     "R may be too small, or P0 too large"
 )
 
+# The other causes for which a kernel breaks down, from 1 on.
+FAULTS = (
+    "f or its Jacobian is not finite",
+    "Q is not a covariance at this state",
+    "h or its Jacobian is not finite",
+    "R is not a covariance at this state",
+)
+
 _CHECKED = 32  # frames at a time, for lost digits
 
 
@@ -38,9 +46,10 @@ class Form(NamedTuple):
     predict: Callable[..., Any]
     update: Callable[..., tuple[Any, Tensor]]
     smooth: Callable[[Sequence[Frame]], Smoothed]
+    checked: bool = False  # for lost digits
 
 
-COVARIANCE = Form(lambda prior: prior, gaussian.predict, gaussian.update, adjoint.smooth)
+COVARIANCE = Form(lambda prior: prior, gaussian.predict, gaussian.update, adjoint.smooth, True)
 SQUARE_ROOT = Form(roots.start, roots.predict, roots.update, roots.smooth)
 
 
@@ -78,14 +87,19 @@ def gather(frames: Frames, states: Sequence[Belief], full_covs: bool) -> dict[st
 
 
 def recurse(
-    frames: Frames, prior: Gaussian, dynamics: Linearise, observation: Linearise, **options: Any
+    frames: Frames,
+    prior: Gaussian,
+    dynamics: Linearise,
+    observation: Linearise,
+    form: Form = COVARIANCE,
+    **options: Any,
 ) -> Posterior:
     """Filter from ``prior (B,)``, then smooth if asked. The keywords are those of `Options`."""
     wanted = Options(**options)
     run = partial(run_pass, frames, prior, dynamics, observation, wanted)
     by_roots = SQUARE_ROOT._replace(predict=partial(roots.predict, linked=wanted.smoothed))
     try:
-        fast = None if wanted.square_root else run(COVARIANCE)
+        fast = None if wanted.square_root else run(form)
     except NumericalError:
         fast = None
     if fast and not fast.imprecise:
@@ -130,7 +144,7 @@ def run_pass(
         filtered, log_density = form.update(predicted, y, *affine)
         history.append(Frame(step, predicted, affine, y, filtered))
         log_densities.append(log_density)
-        if form is COVARIANCE and (t + 1 == len(valid) or t % _CHECKED == 1):
+        if form.checked and (t + 1 == len(valid) or t % _CHECKED == 1):
             recent = slice(max(0, t - _CHECKED), t + 1)
             failed = precision.imprecise(Frame.stack(history[recent]))
             imprecise |= occurs(failed & frames.valid[:, recent])

@@ -81,7 +81,7 @@ static std::pair<char, ssm::Array<char>> describe(const std::string& name, const
     return {code, array};
 }
 
-// Returns None, or the (sequence, frame) of a breakdown.
+// Returns None, or the (sequence, frame, cause) of a breakdown.
 static nb::object run(const std::string& kernel, nb::dict arrays, nb::dict numbers, int threads,
                       std::uintptr_t team) {
     ssm::Call call;
@@ -99,7 +99,7 @@ static nb::object run(const std::string& kernel, nb::dict arrays, nb::dict numbe
         const nb::gil_scoped_release release;
         ssm::kernels().at(kernel)(call);
     } catch (const ssm::Breakdown& where) {
-        if (!watch.interrupted) return nb::make_tuple(where.sequence, where.frame);
+        if (!watch.interrupted) return nb::make_tuple(where.sequence, where.frame, where.cause);
     } catch (...) {
         if (!watch.interrupted) throw;
     }

@@ -76,6 +76,11 @@ public:
 
     void start(const View<V>& P0) { copy(predicted.cov, P0); }
 
+    // What a recorded function is told of the predicted or the filtered belief: here its
+    // covariance.
+    static constexpr bool factored = false;
+    View<V> spread(bool of_prediction) { return of_prediction ? predicted.cov : cov; }
+
     // `step` is null in a filter.
     V predict(const View<V>& F, const View<V>& Q, Step* step) {
         predicted.predict_cov(cov, F, Q);

@@ -68,6 +68,62 @@ template <class V> struct Update {
     }
 };
 
+// y = H x + N(0, diag(variances)), solved at the size of the state.
+//
+// With P = S S' and x = mean + S w, the update is a ridge regression of the whitened innovation on
+// B = R^-1/2 H S. That holds for a singular P too.
+template <class V> class DiagonalUpdate {
+    const Index n, m;
+    Matrix<V> noise{m}, scale{m}, log_variance{m}, weighted{m, n}, S{n, n}, B{m, n};
+    Matrix<V> identity{n, n}, L{n, n}, U{n, n}, w{n};
+
+public:
+    V singular{}; // non-zero where the last prior was
+
+    DiagonalUpdate(Index states, Index channels) : n(states), m(channels) {
+        for (Index i = 0; i < n; ++i) identity(i, i) = splat<V>(1);
+    }
+
+    // Returns the log-density of y, whose NaN channels are missing. `e` holds H x + d, and is
+    // spoilt.
+    V update(const View<V>& mean, const View<V>& cov, const View<V>& x, const View<V>& P,
+             const View<V>& y, const View<V>& e, const View<V>& H, const View<V>& variances) {
+        V squares{}, changes{};
+        for (Index k = 0; k < m; ++k) changes += abs(variances[k] - noise[k]);
+        for (Index k = 0, fresh = sum(changes) != 0; fresh && k < m; ++k) {
+            scale[k] = 1.0 / sqrt(noise[k] = variances[k]);
+            log_variance[k] = log(noise[k]) + log_two_pi;
+        }
+        for (Index k = 0; k < m; ++k) {
+            const V weight = y[k] == y[k] ? scale[k] : V{};
+            e[k] = y[k] == y[k] ? (y[k] - e[k]) * weight : V{};
+            squares += y[k] == y[k] ? log_variance[k] : V{};
+            for (Index i = 0; i < n; ++i) weighted(k, i) = H(k, i) * weight;
+        }
+        copy(S, P);
+        singular = cholesky(S, least_pivot<V>);
+        for (Index i = 0; i < n; ++i) {
+            S(i, i) = S(i, i) > 0.0 ? 1.0 / S(i, i) : V{};
+            for (Index j = i + 1; j < n; ++j) S(i, j) = V{};
+        }
+        multiply(B, weighted, S);
+        tiles::product<V>(L, identity, 1, B.t(), B, true);
+        cholesky(L, least_pivot<V>);
+        solve_lower(U, L, S.t());
+        symmetric_add(cov, View<V>{}, U.t(), U);
+
+        multiply(w, B.t(), e);
+        solve_lower(w, L, w);
+        solve_upper(w, L, w);
+        multiply_add(mean, x, S, w);
+        // What the regression leaves is a sum of squares, free of cancellation.
+        multiply_add(e, e, B, w, -1);
+        for (Index k = 0; k < m; ++k) squares += e[k] * e[k];
+        for (Index i = 0; i < n; ++i) squares += w[i] * w[i];
+        return -0.5 * squares - half_log_det(L);
+    }
+};
+
 // Missing channels. Each gets a zero row in H, unit noise of its own and no innovation, which is
 // the same as deleting it.
 template <class V> struct Channels {

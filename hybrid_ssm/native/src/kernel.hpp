@@ -33,7 +33,7 @@ template <class T> struct Array {
 
 // Thrown where the mathematics breaks down. The Python caller words the message.
 struct Breakdown {
-    Index sequence, frame;
+    Index sequence, frame, cause = 0;
 };
 
 // Throws if Python has had a signal, such as Ctrl-C, whose handler raised.

@@ -6,7 +6,8 @@
 
 namespace ssm {
 
-// Parameters have the leading dimensions (B, T), then K in a switching model; m0 and P0 have no T.
+// Parameters have the leading dimensions (B, T); m0 and P0 have no T.
+// A recorded f or h leaves its three null.
 template <class T> struct LinearProblem {
     Array<const T> F, u, Q, H, d, R, m0, P0, y;
     Array<const Index> lengths;
@@ -16,8 +17,9 @@ template <class T> struct LinearProblem {
     bool smooth;
 
     explicit LinearProblem(const Call& call)
-        : F(call.array<const T>("F")), u(call.array<const T>("u")), Q(call.array<const T>("Q")),
-          H(call.array<const T>("H")), d(call.array<const T>("d")), R(call.array<const T>("R")),
+        : F(call.optional<const T>("F")), u(call.optional<const T>("u")),
+          Q(call.optional<const T>("Q")), H(call.optional<const T>("H")),
+          d(call.optional<const T>("d")), R(call.optional<const T>("R")),
           m0(call.array<const T>("m0")), P0(call.array<const T>("P0")), y(call.array<const T>("y")),
           lengths(call.array<const Index>("lengths")), means(call.array<T>("means")),
           covs(call.optional<T>("covs")), variances(call.optional<T>("variances")),

@@ -36,17 +36,4 @@ struct Resonances {
     }
 };
 
-// The observation of a hidden dynamic model: a network, on top of the resonances if it has them.
-template <class V> struct ResidualNetworks : NetworkBank<V> {
-    const Resonances resonances;
-
-    ResidualNetworks(const Call& call, Index outputs)
-        : NetworkBank<V>(call, outputs), resonances(call) {}
-
-    template <class F> void evaluate_chosen(F which, const View<V>& x) {
-        NetworkBank<V>::evaluate_chosen(which, x);
-        resonances.add<V>(this->output, this->H, x);
-    }
-};
-
 } // namespace ssm

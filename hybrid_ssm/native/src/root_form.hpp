@@ -108,7 +108,7 @@ template <class V> class RootForm {
     const Index n, m;
     PivotedRoot<V> prior_root{n}, Q_root{n}, R_root{m};
     Matrix<V> moved{2 * n, 2 * n}, seen{m + n, m + n}, scratch{2 * n + m}, before{n};
-    Matrix<V> HS{m, n}, identity{n, n}, carried{n, n}, product{n, n};
+    Matrix<V> HS{m, n}, identity{n, n}, carried{n, n}, product{n, n}, widened{n, 2 * n};
     Matrix<V> S{n, n}, last{n, n};          // the root of `cov`, and that of each lane's last frame
     Matrix<V> z, z_root{n, n}, z_predicted; // the smoothed belief about z
     const View<V> predicted = moved.block(0, 0, n, n);
@@ -131,6 +131,15 @@ public:
     }
 
     void start(const View<V>& P0) { copy(predicted, prior_root.of(P0)); }
+
+    static constexpr bool factored = true;
+    // Half of the digits are given up, so that even a singular covariance has one lower root.
+    View<V> spread(bool of_prediction) {
+        clear<V>(widened), copy<V>(widened.block(0, 0, n, n), of_prediction ? predicted : S);
+        for (Index i = 0; i < n; ++i)
+            widened(i, n + i) = 1e-8 * sqrt(squared_norm<V>(widened, i)) + 1e-100;
+        return triangularise<V>(widened, n, scratch), widened.block(0, 0, n, n);
+    }
 
     V predict(const View<V>& F, const View<V>& Q, Step* step) {
         multiply<V>(predicted, F, S);

@@ -4,6 +4,7 @@
 // once for a type V that is either. A compiler without vector types gets packs of one lane.
 #pragma once
 
+#include <array>
 #include <cmath>
 #include <cstdint>
 #include <cstring>
@@ -23,6 +24,12 @@
 #endif
 #endif
 
+#if PACK_BYTES > 0
+#define FLAT __attribute__((flatten, noinline)) // one function, with all that it calls
+#else
+#define FLAT
+#endif
+
 #if PACK_BYTES >= 32
 #include <immintrin.h>
 #endif
@@ -34,9 +41,13 @@ constexpr double infinity = std::numeric_limits<double>::infinity();
 constexpr double two_pi = 6.283185307179586477, log_two_pi = 1.8378770664093454836;
 
 #if PACK_BYTES > 0
-template <class T> struct PackOf { typedef T type __attribute__((vector_size(PACK_BYTES))); };
+template <class T> struct PackOf {
+    typedef T type __attribute__((vector_size(PACK_BYTES)));
+};
 #else
-template <class T> struct PackOf { using type = T; };
+template <class T> struct PackOf {
+    using type = T;
+};
 #endif
 template <class T> using Pack = typename PackOf<T>::type;
 
@@ -143,30 +154,83 @@ template <class V> Scalar<V> sum(V v) {
 template <class V> V max(V a, V b) { return a > b ? a : b; }
 template <class V> V min(V a, V b) { return a < b ? a : b; }
 template <class V> V abs(V a) { return max<V>(a, -a); }
-template <class V> V sqrt(V a) {
-    return generate<V>([&](int l) { return std::sqrt(get(a, l)); });
+// The compiler makes one instruction of this loop, for a function that has one.
+template <class V, class F> V by_lane(V a, F function) {
+    Scalar<V> values[lanes<V>];
+    store(values, a);
+#pragma omp simd
+    for (int l = 0; l < lanes<V>; ++l) values[l] = function(values[l]);
+    return load<V>(values);
 }
-template <class V> V log(V a) {
+template <class V> V sqrt(V a) {
+    return by_lane(a, [](auto x) { return std::sqrt(x); });
+}
+
+// The functions below are right to two units in the last place. Packs of doubles use series.
+template <class V> constexpr bool by_series = is_pack<V> && sizeof(Scalar<V>) == 8;
+using Bits = Pack<std::uint64_t>;
+// Adding this rounds to an integer, and leaves that in the low bits.
+constexpr double shifter = 0x1.8p52;
+
+// For k from 0, the reciprocals of first + step k, or of their factorials.
+template <int count> constexpr auto reciprocals(int first, int step, bool factorials) {
+    std::array<double, count> terms{};
+    for (int k = 0; k < count; ++k) {
+        double divisor = first + step * k;
+        for (int i = 2; factorials && i < first + step * k; ++i) divisor *= i;
+        terms[k] = 1 / divisor;
+    }
+    return terms;
+}
+
+// The sum of those times x^k, as two chains that the processor can overlap.
+template <int count, int first, int step, bool factorials, class V> inline V series(V x) {
+    static constexpr auto terms = reciprocals<count>(first, step, factorials);
+    V even = splat<V>(terms[count - 2]), odd = splat<V>(terms[count - 1]);
+    for (int k = count - 4; k >= 0; k -= 2)
+        even = even * (x * x) + terms[k], odd = odd * (x * x) + terms[k + 1];
+    return even + x * odd;
+}
+
+// exp(a) - less, where `less` is 0 or 1. Packs of doubles take exp for zero below -708, and
+// saturate above 709.
+template <class V> inline V exp(V a, double less = 0) {
+    if constexpr (!by_series<V>) {
+        return generate<V>(
+            [&](int l) { return less ? std::expm1(get(a, l)) : std::exp(get(a, l)); });
+    } else {
+        const V x = min(splat<V>(709), max(splat<V>(-708), a));
+        const V shifted = x * 1.4426950408889634 + shifter, k = shifted - shifter;
+        const V r = x - k * 6.93147180369123816490e-01 - k * 1.90821492927058770002e-10;
+        const V rest = r + r * r * series<12, 2, 1, true>(r);
+        const V power = a < -708.0 ? V{} : (V)(((Bits)shifted + 1023) << 52);
+        return power * rest + (power - less);
+    }
+}
+
+// With a = 2^k x and x near 1, log a = k log 2 + 2 atanh((x - 1) / (x + 1)).
+template <class V> inline V log(V a) {
+    if constexpr (by_series<V>)
+        if (sum(a > 1e-300 && a < 1e300 ? V{} : splat<V>(1)) == 0) {
+            const Bits exponent = (Bits)(a * 1.4142135623730951) >> 52;
+            const V k = (V)(exponent + (Bits)splat<V>(shifter)) - (shifter + 1023);
+            const V x = (V)((Bits)a - ((exponent - 1023) << 52)), z = (x - 1.0) / (x + 1.0);
+            return k * 0.6931471805599453 + 2.0 * z * series<10, 1, 2, false>(z * z);
+        }
     return generate<V>([&](int l) { return std::log(get(a, l)); });
 }
 
-// Within two units in the last place. Packs of doubles give zero below -708, and saturate above
-// 709.
-template <class V> V exp(V a) {
-    if constexpr (lanes<V> == 1 || sizeof(Scalar<V>) != 8) {
-        return generate<V>([&](int l) { return std::exp(get(a, l)); });
-    } else {
-        // Adding 1.5 * 2^52 rounds to an integer k, and leaves k in the low bits.
-        const V shifter = splat<V>(0x1.8p52), x = min(splat<V>(709), max(splat<V>(-708), a));
-        const V shifted = x * 1.4426950408889634 + shifter, k = shifted - shifter;
-        const V r = x - k * 6.93147180369123816490e-01 - k * 1.90821492927058770002e-10;
-        V series = splat<V>(1.0 / 6227020800);
-        for (double factorial : {479001600., 39916800., 3628800., 362880., 40320., 5040., 720.,
-                                 120., 24., 6., 2., 1., 1.})
-            series = series * r + 1 / factorial;
-        const V power = (V)(((Pack<std::uint64_t>)shifted + 1023) << 52);
-        return a < -708.0 ? V{} : series * power;
-    }
+// sin(a + quarters pi / 2), for 0 or 1 quarters: that is +-sin r, with r within pi / 2 of zero.
+template <class V> inline V sine(V a, int quarters) {
+    if constexpr (by_series<V>)
+        if (sum(abs(a)) < 1e6) {
+            const V shifted = (a * (2 / two_pi) + 0.5 * quarters) + shifter;
+            const V k = 2.0 * (shifted - shifter) - double(quarters);
+            const V r = a - k * 1.57079632673412561417 - k * 6.07710050650619224932e-11;
+            const V rest = series<10, 3, 2, true>(-r * r);
+            return (V)((Bits)(r - r * r * r * rest) ^ ((Bits)shifted << 63));
+        }
+    return generate<V>([&](int l) { return quarters ? std::cos(get(a, l)) : std::sin(get(a, l)); });
 }
 
 } // namespace ssm

@@ -19,9 +19,9 @@ from torch import Tensor
 
 from hybrid_ssm import native
 from hybrid_ssm.features.lpc_cepstra import CEILING, RESONANCES, cepstral_variances
-from hybrid_ssm.inference.arguments import Frames
 from hybrid_ssm.inference.nonlinear.extended import extended_smoother
 from hybrid_ssm.inference.nonlinear.model import NonlinearGaussian
+from hybrid_ssm.inference.nonlinear.recording.trace import pure
 from hybrid_ssm.inference.posterior import Posterior
 from hybrid_ssm.nn.resonances import ResonanceObservation
 
@@ -58,12 +58,14 @@ class VocalTract:
         A filter that has once taken one resonance for another keeps to its mistake. A search of
         all shapes of the tract, frame by frame, has no such memory.
         """
-        path, heard = np.tile(self.mean, (len(y), 1)), weights > 0
+        path, heard = np.repeat(self.mean[None], len(y), 0), weights > 0
         frequencies, terms = self._grid
-        scores = np.c_[y, np.ones(len(y))][heard].astype(np.float32) @ terms
-        best = scores.argmax(1)
-        neighbours = (np.arange(len(best)) + np.c_[[-1, 0, 1]]).clip(0, len(best) - 1)
-        path[heard, :RESONANCES] = np.sort(frequencies[best[neighbours]], 0)[1]  # their median
+        scores = y[heard].astype(np.float32) @ terms[:-1]
+        scores += terms[-1]
+        best = frequencies[scores.argmax(1)]
+        before, after = np.concatenate([best[:1], best[:-1]]), np.concatenate([best[1:], best[-1:]])
+        median = np.minimum(np.maximum(before, after), np.maximum(best, np.minimum(before, after)))
+        path[heard, :RESONANCES] = median
         return path
 
     @cached_property
@@ -107,16 +109,23 @@ def _smooth_along(
     backend: native.Backend,
 ) -> Posterior:
     """The smoother, linearised along ``path (S, T, 8)``, for frames ``stride`` steps apart."""
-    frames = Frames.read(torch.from_numpy(np.where(weights[:, None] > 0, y, np.nan)), None)
-    variances = torch.from_numpy(NOISE / np.where(weights > 0, weights, 1)[:, None])
-    m0, spread, step = torch.tensor(np.stack([(t.mean, t.spread, t.step) for t in tracts], 1))
-    rho, P0 = (1 - (step / spread) ** 2) ** (stride / 2), spread.square().diag_embed()
-    parts = rho.diag_embed(), (1 - rho) * m0, (1 - rho[..., None] ** 2) * P0
-    F, u, Q = (part[:, None].expand(*y.shape[:2], *part.shape[1:]) for part in parts)
-    if native.chosen(backend, path):  # which needs no matrix R for each frame
-        p = {"F": F, "u": u, "Q": Q, "m0": m0, "P0": P0, "variances": variances}
-        options = {"smoothed": True, "full_covs": False, "by_frame": True}
-        return OBSERVATION.run_native(frames, p, path, **options)
-    R = variances.diag_embed()[None]
-    model = NonlinearGaussian(F, Q, OBSERVATION, R, m0, P0, u, h_inputs=path)
-    return extended_smoother(model, frames, full_covs=False, innovations=True, backend="torch")
+    y = np.where(weights[:, None] > 0, y, np.nan)
+    scales = torch.from_numpy(1 / np.where(weights > 0, weights, 1))
+    inputs = torch.cat([path, scales[:, None].expand(len(path), -1, 1)], 2)
+    m0, spread, step = np.stack([(t.mean, t.spread, t.step) for t in tracts], 1)
+    rho, eye = (1 - (step / spread) ** 2) ** (stride / 2), np.eye(2 * RESONANCES)
+    F, P0, u = rho[..., None] * eye, spread[..., None] ** 2 * eye, (1 - rho) * m0
+    Q = (1 - F**2) * P0
+    model = NonlinearGaussian(F, Q, _cepstra, _noise, m0, P0, u, h_inputs=inputs)
+    return extended_smoother(model, y, full_covs=False, innovations="likelihoods", backend=backend)
+
+
+@pure
+def _cepstra(x: Tensor, inputs: Tensor) -> Tensor:
+    """The ``inputs (N, 9)`` are the point of linearisation, and then the scale of the noise."""
+    return OBSERVATION(x, inputs[:, :-1])
+
+
+@pure
+def _noise(_: Tensor, inputs: Tensor) -> Tensor:
+    return torch.from_numpy(NOISE) * inputs[:, -1:]

@@ -7,10 +7,11 @@ from torch import Tensor
 
 from hybrid_ssm import native
 from hybrid_ssm.inference.arguments import Frames
-from hybrid_ssm.inference.gaussian import Affine, Gaussian, matvec
-from hybrid_ssm.inference.nonlinear.network import Layers, Network, native_pass
+from hybrid_ssm.inference.gaussian import Affine, matvec
+from hybrid_ssm.inference.nonlinear.extended import extended_filter, extended_smoother
+from hybrid_ssm.inference.nonlinear.model import NonlinearGaussian
 from hybrid_ssm.inference.posterior import Posterior
-from hybrid_ssm.inference.unimodal.recursion import per_frame, recurse
+from hybrid_ssm.nn.network import Layers, Network
 from hybrid_ssm.nn.resonances import ResonanceObservation
 
 
@@ -19,14 +20,17 @@ class Observation(NamedTuple):
 
     network: Network
     resonances: ResonanceObservation | None
-    kernel: str = "residual_network_filter"
 
     def __call__(self, z: Tensor, which: Tensor) -> Tensor:
         """The output ``(..., m)`` at ``z (..., n)``, with the networks ``which (...)``."""
         output = z.new_empty(*which.shape, self.network.second.shape[1])
         for k in which.unique().tolist():
             output[which == k] = self.network(z[which == k], k)
-        return output if self.resonances is None else _add_first(output, self.resonances(z))
+        return self._with_resonances(output, z)
+
+    def of_rows(self, z: Tensor, which: Tensor) -> Tensor:
+        """The same as a filter's ``h``: each row has its own weights, so nothing branches."""
+        return self._with_resonances(self.network(z, which), z)
 
     def layers(self, z: Tensor, which: Tensor) -> Layers:
         """The output with its derivatives."""
@@ -39,13 +43,18 @@ class Observation(NamedTuple):
 
     def shape_arguments(self) -> dict[str, Tensor | float]:
         """What a kernel needs besides the weights."""
-        none = {"rate": 1.0, "cepstra": 0}
-        physics = self.resonances.kernel_arguments() if self.resonances else none
-        return self.network.shape_arguments() | physics
+        rate, cepstra = (
+            (self.resonances.rate, self.resonances.cepstra) if self.resonances else (1, 0)
+        )
+        return self.network.shape_arguments() | {"rate": rate, "cepstra": cepstra}
 
     def kernel_arguments(self) -> dict[str, Tensor | float]:
         """All of it, for a kernel."""
-        return self.network.kernel_arguments() | self.shape_arguments()
+        first, second = self.network.first.contiguous(), self.network.second.contiguous()
+        return self.shape_arguments() | {"first": first, "second": second}
+
+    def _with_resonances(self, output: Tensor, z: Tensor) -> Tensor:
+        return output if self.resonances is None else _add_first(output, self.resonances(z))
 
 
 def _add_first(whole: Tensor, part: Tensor) -> Tensor:
@@ -119,20 +128,14 @@ class HiddenDynamics(NamedTuple):
         backend: native.Backend = None,
     ) -> Posterior:
         """The extended Kalman filter or smoother, given ``phones (B, T)``."""
-        F, u, Q = self.step(phones)
-        prior = Gaussian(matvec(F[:, 0], self.z0) + u[:, 0], Q[:, 0])
-        if native.chosen(backend, frames.values, *self.tensors):
-            which = self.network_of[phones]
-            R = self.R.diag_embed()
-            R = R[which] if len(R) > 1 else R.expand(*phones.shape, -1, -1)
-            p = {"F": F, "u": u, "Q": Q, "R": R, "m0": prior.mean, "P0": prior.cov}
-            return native_pass(frames, self.h, p, which, smoothed=smoothed, lag_one=lag_one)
-        steps = per_frame(F, u, Q)
-        return recurse(
-            frames,
-            prior,
-            lambda t, _: steps[t],
-            lambda t, state: self.observation(phones[:, t], state.mean),
-            smoothed=smoothed,
-            lag_one=lag_one,
-        )
+        model = self.along(phones)
+        if smoothed:
+            return extended_smoother(model, frames, lag_one=lag_one, backend=backend)
+        return extended_filter(model, frames, backend=backend)
+
+    def along(self, phones: Tensor) -> NonlinearGaussian:
+        """The model of frames whose ``phones (B, T)`` are known."""
+        (F, u, _), Q = self.step(phones), self.Q.diag_embed()
+        m0, which = matvec(F[:, 0], self.z0) + u[:, 0], self.network_of[phones]
+        R = self.R[0].diag_embed() if len(self.R) == 1 else lambda _, k: self.R[k]
+        return NonlinearGaussian(F, Q, self.h.of_rows, R, m0, Q, u, h_inputs=which)

@@ -73,10 +73,11 @@ def through_a_network(model):
 @pytest.mark.parametrize(
     ("smoother", "restate", "options"),
     [
-        (hs.extended_smoother, as_functions, {}),
+        (hs.extended_smoother, as_functions, {"backend": "torch"}),
         (hs.extended_smoother, as_functions, {"iterations": 1}),
         (hs.extended_smoother, through_a_network, {"backend": "native"}),
-        (hs.unscented_smoother, as_functions, {}),
+        (hs.unscented_smoother, as_functions, {"backend": "torch"}),
+        (hs.unscented_smoother, as_functions, {"backend": "native"}),
     ],
 )
 def test_the_nonlinear_smoothers_are_as_sound(smoother, restate, options, make, prior):

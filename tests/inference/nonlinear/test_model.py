@@ -165,9 +165,3 @@ def test_a_function_that_breaks_down_is_named(smoother):
 def test_a_bad_function_is_named(changes, message):
     with pytest.raises(hs.InputError, match=message):
         hs.extended_filter(pendulum(**changes), randn(2, 4, 3))
-
-
-@both_smoothers
-def test_native_is_refused_where_it_cannot_serve(smoother):
-    with pytest.raises(hs.InputError, match="backend='native' cannot serve"):
-        smoother(pendulum(), randn(1, 2, 3), backend="native")

@@ -39,7 +39,12 @@ def assert_kernel_equals_autograd(parts, y, lengths):
     plain = hs.NonlinearGaussian(**parts | {"h": lambda x, which: parts["h"](x, which)})
     for infer, options in ((hs.extended_filter, {}), (hs.extended_smoother, {"lag_one": True})):
         ours = infer(model, y, lengths, backend="native", **options)
-        assert_close(vars(ours), vars(infer(plain, y, lengths, **options)), rtol=1e-8, atol=1e-8)
+        assert_close(
+            vars(ours),
+            vars(infer(plain, y, lengths, backend="torch", **options)),
+            rtol=1e-8,
+            atol=1e-8,
+        )
 
 
 @given(

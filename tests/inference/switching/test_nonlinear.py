@@ -154,8 +154,8 @@ def test_mistakes_are_named():
     model, y = pendulum(), randn(3, 2)
     with pytest.raises(hs.InputError, match="h: expected 2 functions, one for each mode, got 3"):
         hs.imm_filter(replace(model, modes=replace(model.modes, h=[torch.sin] * 3)), y)
-    with pytest.raises(hs.InputError, match="linear modes only"):
-        hs.imm_filter(model, y, backend="native")
+    with pytest.raises(hs.InputError, match="computes no gradients"):
+        hs.imm_filter(model, y.clone().requires_grad_(), backend="native")
     broken = replace(model.modes, h=[torch.sin, lambda x: (x - 5).sqrt()])
     with pytest.raises(hs.NumericalError, match="frame 0: h or its Jacobian is not finite"):
         hs.imm_filter(replace(model, modes=broken), y)

@@ -3,7 +3,7 @@
 import torch
 
 from hybrid_ssm.inference.arguments import Frames
-from hybrid_ssm.inference.nonlinear.network import Network
+from hybrid_ssm.nn.network import Network
 from hybrid_ssm.tasks.hdm.hidden_dynamics import HiddenDynamics
 
 

@@ -53,16 +53,16 @@ template <class V> class Adjoint {
     const Filter<V>& filter;
     const Problem& p = slots.p;
     const Index n = p.n, m = p.m, columns = slots.columns;
-    Matrix<V> after{n, columns}, given{n, columns}, by_e{m, columns}, by_d{m, columns};
+    Matrix<V> given{n, columns}, by_e{m, columns}, by_d{m, columns};
     Matrix<V> weights{1, columns}, HP{m, n};
     Gathered<V> G{n, p.by_covs ? n : 1}, by_innovation_cov{m, m};
 
 public:
-    Matrix<V> a{n, columns}, Ct{m, n};
+    Matrix<V> a{n, columns}, after{n, columns}, Ct{m, n};
     CovarianceAdjoint<V> B{n, m};
     // Otherwise a stays zero.
-    const bool has_means =
-        (!p.smooth && p.by_means) || p.by_innovations || p.by_frame_log_likelihoods || p.which;
+    const bool has_means = (!p.smooth && p.by_means) || p.by_innovations ||
+                           p.by_frame_log_likelihoods || p.recorded_f || p.recorded_h;
 
     Adjoint(const Slots<V>& all, const Filter<V>& forward) : slots(all), filter(forward) {}
 

@@ -18,8 +18,8 @@ struct Problem {
     const Call& call;
     Input input(const char* name) const { return call.optional<const double>(name); }
 
-    // The model has either H or a network. "by_" is the loss's gradient by an output, if it has
-    // one.
+    // A recorded f or h has left its linearisations. "by_" is the loss's gradient by an output, if
+    // any.
     const Input y = input("y"), F = input("F"), u = input("u"), Q = input("Q"), H = input("H"),
                 d = input("d"), R = input("R"), m0 = input("m0"), P0 = input("P0");
     const Input by_means = input("by_means"), by_covs = input("by_covs"),
@@ -29,9 +29,11 @@ struct Problem {
                 by_innovation_covs = input("by_innovation_covs"),
                 by_frame_log_likelihoods = input("by_frame_log_likelihoods");
     const Array<const Index> lengths = call.array<const Index>("lengths"),
-                             rejected = call.optional<const Index>("rejected"),
-                             which = call.optional<const Index>("which"),
-                             angles = call.optional<const Index>("angles");
+                             rejected = call.optional<const Index>("rejected");
+    const bool recorded_f = call.holds<Index>("f_pull_back"),
+               recorded_h = call.holds<Index>("h_pull_back");
+    // One thread does a stripe's jobs in order, so that no sum depends on the threads' timing.
+    const Index stripes = Index(call.number("stripes"));
     const Index batch = y.shape[0], n = m0.shape[1], m = y.shape[2];
     const bool smooth = call.number("smooth") != 0;
     const Index alike = Index(call.number("alike")); // sequences in a job that share covariances

@@ -22,11 +22,11 @@ template <class V> class Filter {
     const Slots<V>& slots;
     const Problem& p = slots.p;
     const Index n = p.n, m = p.m, columns = slots.columns, frames = p.lengths(p.order[0]);
-    const bool keeps_predicted = p.by_cross_covs || p.by_innovation_covs;
+    const bool keeps_predicted = p.by_cross_covs || p.by_innovation_covs || p.recorded_h;
     Tape<V> predicted_covs{keeps_predicted ? frames : 1, n, n}, filtered_covs{frames, n, n};
     Tape<V> gains{frames, m, n}, precisions{frames, m, m};
     Gathered<V> Q{n, n}, R{m, m};
-    Matrix<V> u{n, columns}, y{m, columns}, L{m, m}, inverse{m, m};
+    Matrix<V> u{n, columns}, y{m, columns}, e{m, columns}, L{m, m}, inverse{m, m};
     Matrix<Plain> present{m}, peak{n}, filtered_peak{n};
     Convergence<V> convergence{n};
 
@@ -95,8 +95,7 @@ template <class V> class Filter {
 public:
     const Input m0 = timeless(p.m0), P0 = timeless(p.P0);
     Gathered<V> F{n, n}, H{m, n};
-    Matrix<V> FP{n, n}, HP{m, n};   // of the last gain that was computed
-    Matrix<V> expected{m, columns}; // the caller sets H, and this to H m + d
+    Matrix<V> FP{n, n}, HP{m, n}; // of the last gain that was computed
     Tape<V> predicted{frames, n, columns}, filtered{frames, n, columns}, s{frames, m, columns};
     std::vector<Index> gain_index = std::vector<Index>(frames);
 
@@ -119,22 +118,18 @@ public:
     }
 
     // The rest of frame t. True if it has a gain of its own.
-    bool update(Index t, bool new_H, bool tilted) {
-        slots.read(y, p.y, t);
+    bool update(Index t, bool tilted) {
+        slots.read(y, p.y, t), slots.read(e, p.d, t);
+        const bool new_H = slots.read_matrix(H, p.H, t);
         if (slots.read_matrix(R, p.R, t) + observe(t) + new_H) convergence.restart();
         const bool fresh = !convergence.settled;
         gain_index[t] = t ? gain_index[t - 1] + fresh : 0;
         if (fresh) covariances(t, tilted);
 
-        const View<V> e = expected;
-        for (Index i = 0; i < expected.size(); ++i) {
+        multiply_add<V>(e, e, H, predicted[t]);
+        for (Index i = 0; i < e.size(); ++i) {
             const Plain value = narrow(y.data[i]);
             e.data[i] = V(value == value ? value : narrow(e.data[i])) - e.data[i];
-        }
-        for (Index a = 0; a < p.angles.shape[0]; ++a) {
-            const Plain gap = narrow(e[p.angles(a)]);
-            e[p.angles(a)] =
-                generate<V>([&](int l) { return std::remainder(get(gap, l), two_pi); });
         }
         multiply(s[t], gain(t).precision, e);
         multiply_add(filtered[t], predicted[t], gain(t).Kt.t(), e);

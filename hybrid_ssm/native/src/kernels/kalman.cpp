@@ -1,4 +1,5 @@
 // Kalman filter and smoother, a sequence per lane. A Form does the covariance half of each frame.
+// With a recorded f or h in place of a matrix, they are the extended or the unscented ones.
 //
 // Covariances do not depend on the values observed, which saves work in two ways. While the model
 // and the pattern of missing channels stay the same they converge, and once they have done so to
@@ -9,6 +10,7 @@
 #include <numeric>
 
 #include "linear.hpp"
+#include "program.hpp"
 #include "root_form.hpp"
 
 namespace ssm {
@@ -17,16 +19,15 @@ namespace {
 Index parts(Index total, Index size) { return (total + size - 1) / size; }
 
 template <class T> struct Problem : LinearProblem<T> {
-    Array<T> cross_covs;
-    Diagnostics diagnostics;
-    bool alike, complete, square_root;
+    const Call& call;
+    const Array<T> cross_covs = call.optional<T>("cross_covs");
+    const Diagnostics diagnostics{call};
+    const bool alike = call.number("alike") != 0, complete = call.number("complete") != 0;
+    const bool square_root = call.number("square_root") != 0;
     Index columns = 1;        // of means, for each covariance
     std::vector<Index> order; // longest first, so that the lanes of a group end together
 
-    explicit Problem(const Call& call)
-        : LinearProblem<T>(call), cross_covs(call.optional<T>("cross_covs")), diagnostics(call),
-          alike(call.number("alike") != 0), complete(call.number("complete") != 0),
-          square_root(call.number("square_root") != 0), order(this->batch) {
+    explicit Problem(const Call& given) : LinearProblem<T>(given), call(given), order(this->batch) {
         std::iota(order.begin(), order.end(), 0);
         std::stable_sort(order.begin(), order.end(),
                          [&](Index a, Index b) { return this->lengths(a) > this->lengths(b); });
@@ -37,13 +38,18 @@ template <class V, class Form> class Worker {
     using T = Scalar<V>;
     using C = std::decay_t<decltype(Form::cov[0])>; // V, or one number that serves all its lanes
     static constexpr bool single = sizeof(T) == 4;
+    static constexpr bool general = !single && std::is_same_v<C, V>; // it serves every option
     static constexpr int W = lanes<V>;
+    using Recorded = Linearisation<std::conditional_t<general, V, double>>;
 
     const Problem<T>& p;
     const Index columns = p.columns, n = p.n, m = p.m;
     Gathered<C> F{n, n}, Q{n, n}, H{m, n}, R{m, m}, P0{n, n};
     Matrix<V> u{n, columns}, d{m, columns}, y{m, columns}, innovation{m, columns}, mean{n, columns};
-    Form form{n, m, columns* W / lanes<C>};
+    Form form{n, m, columns * W / lanes<C>};
+    const std::unique_ptr<Recorded> f = Recorded::of(p.call, "f"), h = Recorded::of(p.call, "h");
+    // Many independent channels are taken in at the size of the state.
+    std::optional<DiagonalUpdate<V>> small;
     Channels<C> channels{n, m};
     Innovation<V> measured{n, m};
     Convergence<C> convergence{n};
@@ -80,10 +86,47 @@ template <class V, class Form> class Worker {
         return (t == 0 || array.stride[1]) && target.gather([&](int l) { return at(array, l, t); });
     }
 
-    void check(C failed, Index t) const {
+    void check(C failed, Index t, bool is_cause = false) const {
         if (sum(failed) == 0) return;
         for (int l = 0; l < lanes<C>; ++l)
-            if (get(failed, l) != 0 && t < length[l]) throw Breakdown{sequence[l], t};
+            if (get(failed, l) != 0 && t < length[l])
+                throw Breakdown{sequence[l], t, is_cause ? Index(get(failed, l)) : 0};
+    }
+
+    // Have a map's three views show the results of the recorded function.
+    void bind(Recorded* map, View<C>& matrix, View<V>& offset, View<C>& noise) {
+        if (!map) return;
+        map->factored[0] = splat<V>(Form::factored);
+        matrix = map->matrix, offset = map->offset, noise = map->noise;
+    }
+
+    // If gradients will be wanted, the caller gives the map's three arrays to be filled.
+    void linearise(Recorded* map, const View<V>& x, bool predicted, Index t) {
+        if constexpr (general) {
+            if (!map) return;
+            map->around(x, map->uses_spread ? form.spread(predicted) : x,
+                        [&](int l) { return map->at(sequence[l], std::min(t, length[l] - 1)); });
+            check(map->fault, t, true);
+            auto keep = [&](const Array<const T>& array, const View<V>& values) {
+                if (!array || (t > 1 && !array.stride[1])) return;
+                scatter_lanes(values, [&](int l) {
+                    return l < used && t < length[l] ? const_cast<T*>(at(array, l, t)) : nullptr;
+                });
+            };
+            keep(predicted ? p.H : p.F, map->matrix), keep(predicted ? p.d : p.u, map->offset);
+            keep(predicted ? p.R : p.Q, map->noise);
+        }
+    }
+
+    // The whole update, where `small` serves. Returns the log-density.
+    V update_small(const View<V>& posterior, const View<V>& prior, Index t) {
+        if constexpr (general && !Form::factored) {
+            const V drowned = form.drowned(H, R.diagonal());
+            const V density = small->update(posterior, form.cov, prior, form.predicted.cov, y,
+                                            innovation, H, R.diagonal());
+            return check(drowned + small->singular + form.collapsed(), t), density;
+        }
+        return V{};
     }
 
     // Floats hold a mean only to seven digits, so it must not be many standard deviations large.
@@ -120,7 +163,7 @@ template <class V, class Form> class Worker {
 
     // Report the innovation of y from the `expected` observation, and gate it.
     void diagnose(const View<V>& expected, Index t) {
-        if constexpr (!single && std::is_same_v<C, V>) {
+        if constexpr (general) {
             form.measure(measured, y, expected, H, R);
             const V outside = p.diagnostics.rejects(measured);
             for (int l = 0; l < used && t < length[l]; ++l)
@@ -156,38 +199,45 @@ template <class V, class Form> class Worker {
         std::vector<double> total(sequence.size());
         for (Index t = 0; t < length[0]; ++t) {
             poll(t);
-            read(y, p.y, t), read(u, p.u, t), read(d, p.d, t);
-            int changes = read_matrix(F, p.F, t) + read_matrix(Q, p.Q, t);
-            changes += read_matrix(H, p.H, t) + read_matrix(R, p.R, t);
-            if (changes || t == 0) convergence.restart();
+            int changes = t == 0 || f || h;
+            read(y, p.y, t);
+            if (!f) read(u, p.u, t), changes += read_matrix(F, p.F, t) + read_matrix(Q, p.Q, t);
+            if (!h) read(d, p.d, t), changes += read_matrix(H, p.H, t) + read_matrix(R, p.R, t);
+            if (changes) convergence.restart();
             if (p.smooth) steps_until[t] = t ? steps_until[t - 1] : 0;
 
             const View<V> prior = predicted_mean(t), posterior = filtered_mean(t);
+            if (t > 0) linearise(f.get(), filtered_mean(t - 1), false, t);
             if (t > 0) multiply_add(spread(prior), spread(u), F, spread(filtered_mean(t - 1)));
             for (Index c = 0; t == 0 && c < columns; ++c)
                 gather(prior.column(c), [&](int l) { return p.m0.at(sequence[c * W + l]); });
-            multiply_add(spread(innovation), spread(d), H, spread(prior));
 
             // The gate needs the prediction, and can change the channels that are present.
             const bool was_settled = convergence.settled;
             if (!was_settled) predict_cov(t);
+            linearise(h.get(), prior, true, t);
+            multiply_add(spread(innovation), spread(d), H, spread(prior));
             if (p.diagnostics) diagnose(innovation, t);
             if ((t == 0 || !p.complete) && channels.observe(spread(y))) convergence.restart();
             const bool settled = convergence.settled;
             if (was_settled && !settled) predict_cov(t);
-            if (!settled) update_cov(t);
-
-            Channels<V>::innovate(innovation, y);
-            form.update.correct(spread(posterior), spread(prior), spread(innovation));
-            if (p.smooth) form.note(spread(prior), spread(innovation));
+            if (!small) {
+                if (!settled) update_cov(t);
+                Channels<V>::innovate(innovation, y);
+                form.update.correct(spread(posterior), spread(prior), spread(innovation));
+                if (p.smooth) form.note(spread(prior), spread(innovation));
+            }
             if constexpr (single) check_offsets(posterior, t);
 
             for (Index c = 0; c < columns; ++c) {
-                const V density = form.update.log_density(innovation.column(c), channels.observed);
+                const V density =
+                    small ? update_small(posterior, prior, t)
+                          : form.update.log_density(innovation.column(c), channels.observed);
                 for (Index s = c * W; s < (c + 1) * W && t < length[s]; ++s)
                     if (!std::isfinite(total[s] += get(density, int(s - c * W))))
                         throw Breakdown{sequence[s], t};
-                for (int l = 0; p.diagnostics && l < used && t < length[l]; ++l)
+                for (int l = 0; p.diagnostics.frame_log_likelihoods && l < used && t < length[l];
+                     ++l)
                     p.diagnostics.write_log_density(sequence[l], t, get(density, l));
             }
             for (int l = 0; l < lanes<C>; ++l)
@@ -229,6 +279,8 @@ public:
         : p(problem), sequence(columns * W), length(columns * W) {
         steps_until.resize(p.smooth ? p.lengths(p.order[0]) : 1);
         means.reset(new V[2 * n * columns * steps_until.size()]);
+        if constexpr (general) bind(f.get(), F, u, Q), bind(h.get(), H, d, R);
+        if (h && h->diagonal && m > n && !Form::factored) small.emplace(n, m);
     }
 
     void operator()(Index group) {

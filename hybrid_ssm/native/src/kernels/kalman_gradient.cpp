@@ -1,4 +1,4 @@
-// The gradient of the Kalman filter and smoother, and of the extended ones through an MLP.
+// The gradient of the Kalman filter and smoother, and of the extended and unscented ones.
 //
 // One pass goes forward and one back. Each part in gradient/ runs only if the loss needs it. Where
 // doubles would lose too many digits it breaks down, and the caller asks again for `wide` numbers.
@@ -21,20 +21,16 @@ template <class V> class Worker {
     ScoreVectors<V> vectors{slots, filter};
     ScoreMatrices<V> matrices{filter, n, m};
     std::optional<Tilt<V>> tilt;
-    std::optional<Linearisation<V>> network;
+    std::optional<PullBack<V>> f, h;
     // The log-likelihoods' weights go to the adjoint if that runs anyway, and else to the score.
-    Matrix<V> weights{1, slots.columns}, none{1, slots.columns}, earlier_by_d{m, slots.columns};
+    Matrix<V> weights{1, slots.columns}, none{1, slots.columns};
     const bool scored = p.by_log_likelihood && !adjoint.has_means;
     const bool with_vectors = scored || (p.smooth && p.by_means);
     bool with_matrices = false, with_adjoint = false, tilted = false;
 
     void forward(Index t) {
         filter.predict(t);
-        slots.read(filter.expected, p.d, t);
-        const bool new_H = network || slots.read_matrix(filter.H, p.H, t);
-        if (network) network->evaluate(t, filter.predicted[t], filter.H, filter.expected);
-        else multiply_add<V>(filter.expected, filter.expected, filter.H, filter.predicted[t]);
-        const bool fresh = filter.update(t, new_H, tilted);
+        const bool fresh = filter.update(t, tilted);
         vectors.forward(t);
         if (tilted) tilt->forward(t, fresh);
     }
@@ -43,35 +39,40 @@ template <class V> class Worker {
     void backward(Index t, const View<V>& w, V total) {
         const auto& index = filter.gain_index;
         const bool repeats = t + 2 < slots.length[0] && index[t] == index[t + 2];
+        const bool stepped = t + 1 < slots.length[0];
         slots.read_matrix(filter.F, p.F, t + 1);
         if (with_vectors) vectors.through_step(t, w, step);
         if (with_matrices) matrices.through_step(t, repeats, total, step);
         if (tilted) tilt->at_prediction(t, matrices.B, adjoint);
         if (with_adjoint) adjoint.at_prediction(step), adjoint.through_step(t, step.matrix);
         if (tilted) tilt->at_filtered(t, matrices.B, adjoint, step.matrix);
-        if (t + 1 < slots.length[0]) step.finish(t + 1);
+        if (f && stepped)
+            (*f)(t + 1, filter.filtered[t], filter.gain(t).filtered, step, adjoint.after,
+                 adjoint.B.after);
+        if (stepped) step.finish(t + 1);
 
-        if (network) network->evaluate(t, filter.predicted[t], filter.H, {});
-        else slots.read_matrix(filter.H, p.H, t);
-        if (network) copy<V>(earlier_by_d, observation.offset), clear<V>(observation.offset);
+        slots.read_matrix(filter.H, p.H, t);
         if (with_vectors) vectors.through_update(t, w, observation);
         if (with_matrices) matrices.through_update(t, total, observation);
         if (tilted) tilt->at_update(t, matrices.B, observation.matrix);
         if (with_adjoint) adjoint.through_update(t, weights, observation);
-        if (network) {
-            network->pull_back(t, observation.matrix, observation.offset, adjoint.a);
-            add<V>(observation.offset, earlier_by_d);
-        }
+        if (h)
+            (*h)(t, filter.predicted[t], filter.gain(t).predicted, observation, adjoint.a,
+                 adjoint.B.before);
         observation.finish(t);
     }
 
 public:
     explicit Worker(const Problem& problem) : p(problem) {
-        if (p.which)
-            network.emplace(slots), observation.matrix.wanted = observation.offset.wanted = true;
+        if (p.recorded_f) f.emplace(slots, "f", step);
+        if (p.recorded_h) h.emplace(slots, "h", observation);
     }
 
-    void operator()(Index job) {
+    void operator()(Index stripe) {
+        for (Index job = stripe; job * slots.size < p.batch; job += p.stripes) work(job);
+    }
+
+    void work(Index job) {
         slots.take(job);
         const bool by_covs = slots.has_once(p.by_covs) || slots.has_once(p.by_variances) ||
                              slots.has_once(p.by_cross_covs);
@@ -100,7 +101,7 @@ public:
 
 template <class V> void run(const Problem& p) {
     const Index size = Slots<V>{p}.size;
-    p.call.parallel((p.batch + size - 1) / size, [&] { return Worker<V>(p); });
+    p.call.parallel(std::min(p.stripes, (p.batch + size - 1) / size), [&] { return Worker<V>(p); });
 }
 
 } // namespace

@@ -1,6 +1,7 @@
 // One frame of an IMM filter, which with one mode is a Kalman filter. It serves streams, whose
 // calls are too small to fill lanes or threads. It gives up at anything unusual.
 #include "covariance_form.hpp"
+#include "program.hpp"
 #include "switching/mixture.hpp"
 
 using namespace ssm;
@@ -21,6 +22,7 @@ KERNEL(next_frame) {
     const Index B = model.shape[0], K = model.shape[1];
     const Index n = Index(call.number("n")), m = Index(call.number("m"));
 
+    const auto f = Linearisation<double>::of(call, "f"), h = Linearisation<double>::of(call, "h");
     CovarianceForm<double> form(n, m, 1);
     Channels<double> channels(n, m);
     Matrix<double> x(n), seen(m), e(m);
@@ -51,16 +53,24 @@ KERNEL(next_frame) {
             auto next = [&](Index rows, Index cols) {
                 return view(std::exchange(unread, unread + rows * cols), rows, cols);
             };
-            const auto F = next(n, n), u = next(n, 1), Q = next(n, n);
-            const auto H = next(m, n), d = next(m, 1), R = next(m, m);
+            auto F = next(n, n), u = next(n, 1), Q = next(n, n);
+            auto H = next(m, n), d = next(m, 1), R = next(m, m);
+            // A recorded function stands in for these.
+            auto linearise = [&](auto& map, const View<double>& point, const View<double>& P) {
+                map.around(point, P, [&](int) { return map.at(b, 0, k); });
+                if (map.fault != 0) throw Breakdown{b, 0};
+                return std::tuple(map.matrix, map.offset, map.noise);
+            };
             auto arriving = [&](Index i) {
                 return transition ? log_probs[first + i] + std::log(transition(b, i, k)) : 0.0;
             };
             weights[k] =
                 merge(mean + first * n, cov + first * n * n, arriving, x.data, form.cov.data);
+            if (f) std::tie(F, u, Q) = linearise(*f, x, form.cov);
             double failed = form.predict(F, Q, nullptr);
             form.predicted.predict_mean(x, F, u);
 
+            if (h) std::tie(H, d, R) = linearise(*h, form.predicted.mean, form.predicted.cov);
             multiply_add<double>(e, d, H, form.predicted.mean);
             copy<double>(seen, view(y + b * m, m));
             if (diagnostics) {

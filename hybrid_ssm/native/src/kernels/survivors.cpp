@@ -20,7 +20,11 @@ class Search {
     const double entry = call.number("entry");
     const Index n = phi.shape[1], m = y.shape[2], width = n + n * n;
 
-    ResidualNetworks<V> network{call, m};
+    const Array<const double> firsts = call.array<const double>("first"),
+                              seconds = call.array<const double>("second");
+    Network<V> network{call, m};
+    const Resonances resonances{call};
+    Gathered<V> first{network.J, n + 1}, second{m, network.J + 1};
     DiagonalUpdate<V> kalman{n, m};
     Gathered<V> decay{n}, target{n}, noise{m};
     Gaussian<V> prior{n}, posterior{n};
@@ -44,10 +48,10 @@ class Search {
         const Index ended = loop ? best_end() : 0;
         alive.clear();
         for (Index s = 0; s < nodes; ++s) {
-            const bool first = s % least == 0, last = s % least == least - 1;
-            const Index before = loop && first ? ended : s - 1;
-            double arriving = before < 0 ? -infinity : score[before] + (first ? entry : 0);
-            if (t == 0) arriving = (loop ? first : s == 0) ? entry : -infinity;
+            const bool opens = s % least == 0, last = s % least == least - 1;
+            const Index before = loop && opens ? ended : s - 1;
+            double arriving = before < 0 ? -infinity : score[before] + (opens ? entry : 0);
+            if (t == 0) arriving = (loop ? opens : s == 0) ? entry : -infinity;
             const bool stays = t == 0 || (last && score[s] >= arriving);
             origins[t * nodes + s] = std::int32_t(stays ? s : before);
             next_score[s] = stays && t > 0 ? score[s] : arriving;
@@ -76,9 +80,13 @@ class Search {
                 prior.cov(i, j) = decay[i] * decay[j] * earlier(n + i * n + j);
             prior.cov(i, i) += Q(i);
         }
-        if (noise.gather([&](int l) { return R.at(which(l)); })) kalman.set_noise(noise);
-        network.evaluate_chosen(which, prior.mean);
-        const V density = kalman.update(posterior, prior, frame, network.output, network.H);
+        noise.gather([&](int l) { return R.at(which(l)); });
+        first.gather([&](int l) { return firsts.at(which(l)); });
+        second.gather([&](int l) { return seconds.at(which(l)); });
+        network.evaluate(first, second, prior.mean);
+        resonances.add<V>(network.output, network.H, prior.mean);
+        const V density = kalman.update(posterior.mean, posterior.cov, prior.mean, prior.cov, frame,
+                                        network.output, network.H, noise);
         for (int l = 0; l < used; ++l) {
             if (!std::isfinite(next_score[node[l]] += get(density, l))) throw Breakdown{b, t};
             scatter(&next_belief[node[l] * width], posterior.mean, l);

@@ -1,6 +1,7 @@
 // IMM and GPB2 filters and their smoothers, a sequence per job.
 #include <optional>
 
+#include "program.hpp"
 #include "switching/filter.hpp"
 #include "switching/two_filter.hpp"
 
@@ -19,6 +20,8 @@ class Worker : Filter {
     const bool smooth = p.call.number("smooth") != 0;
     const bool kim = p.call.number("kim") != 0; // Kim's backward pass, not the two-filter one
 
+    const std::unique_ptr<Linearisation<V>> f = Linearisation<V>::of(p.call, "f"),
+                                            h = Linearisation<V>::of(p.call, "h");
     Gaussian<V> later{n};
     Reversal<V> back{n};
     Innovation<V> innovation{n, m};
@@ -28,6 +31,28 @@ class Worker : Filter {
 
     Array<double> output(const char* name) const { return p.call.array<double>(name); }
     Array<double> optional(const char* name) const { return p.call.optional<double>(name); }
+
+    // Write each possible mode's linearisation into the model's arrays, where all else finds it.
+    void linearise(Index t) {
+        propose(t, false, false);
+        for (size_t first = 0; first < hypotheses.size(); first += W) {
+            auto write = [&](Linearisation<V>& map, const Gaussian<V>& at, const auto&... arrays) {
+                map.around(at.mean, at.cov,
+                           [&](int l) { return map.at(b, t, in_lane(first, l).mode); });
+                for (int l = 0; l < W; ++l)
+                    if (get(map.fault, l) != 0) throw Breakdown{b, t, Index(get(map.fault, l))};
+                const View<V> results[] = {map.matrix, map.offset, map.noise}, *next = results;
+                (scatter_lanes(
+                     *next++,
+                     [&](int l) { return const_cast<double*>(modes_of(first, t)(arrays, l)); }),
+                 ...);
+            };
+            predict_states(first, t, false, [&] {
+                if (f) write(*f, state, p.F, p.u, p.Q);
+            });
+            if (h) write(*h, predicted, p.H, p.d, p.R);
+        }
+    }
 
     // Write the whole mixture's innovation, and discard y if it lies outside every mode's gate.
     void diagnose(Index t) {
@@ -105,6 +130,7 @@ public:
         for (Index t = 0; t < T; ++t) {
             poll(t);
             read_frame(t);
+            if (f || h) linearise(t);
             if (diagnostics) diagnose(t);
             const double log_density = filter(t);
             log_likelihood(b) += log_density;

@@ -79,7 +79,7 @@ protected:
         drop([&](const Hypothesis& h) { return h.log_weight < least; });
     }
 
-    void propose(Index t, bool pairwise) {
+    void propose(Index t, bool pairwise, bool pruned = true) {
         hypotheses.clear();
         for (Index j = 0; j < K; ++j) {
             const double extra = p.log_weights ? p.log_weights(b, t, j) : 0;
@@ -93,7 +93,7 @@ protected:
                 hypotheses.push_back({j, 0, 0, log_predicted[j] + extra});
             }
         }
-        prune_hypotheses(p.prune);
+        prune_hypotheses(pruned ? p.prune : 0);
         if (hypotheses.empty()) throw Breakdown{b, t};
     }
 
@@ -115,9 +115,8 @@ protected:
         }
     }
 
-    // Fill `predicted` for a group of hypotheses, and `residual` with H x + d. Returns (H, d, R).
-    const Affine<V>& predict_group(size_t first, Index t, bool pairwise) {
-        const size_t slot = pairwise ? 0 : first / W;
+    // Fill `predicted` for a group of hypotheses. mixed() is called once `state` is filled.
+    template <class F> void predict_states(size_t first, Index t, bool pairwise, F mixed) {
         auto mode = [&](int l) { return in_lane(first, l).mode; };
         if (t == 0) {
             m0.gather([&](int l) { return p.m0.at(b, mode(l)); });
@@ -127,9 +126,14 @@ protected:
             auto source = [&](int l) { return in_lane(first, l).source; };
             if (pairwise) filtered_at(t - 1).gather(state, source);
             else origins.mix(state, mode, [&](Index j) { return log_predicted[j]; });
-            predict(dynamics[slot], first, t);
+            mixed(), predict(dynamics[pairwise ? 0 : first / W], first, t);
         }
-        Affine<V>& observation = observations[slot];
+    }
+
+    // The same, and fill `residual` with H x + d. Returns (H, d, R).
+    const Affine<V>& predict_group(size_t first, Index t, bool pairwise) {
+        predict_states(first, t, pairwise, [] {});
+        Affine<V>& observation = observations[pairwise ? 0 : first / W];
         observation.gather(p.H, p.d, p.R, modes_of(first, t));
         multiply_add(residual, observation.offset, observation.matrix, predicted.mean);
         return observation;
