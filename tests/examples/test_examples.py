@@ -20,6 +20,7 @@ LAST = "checkpoints/last.ckpt"
 CLASSES = {
     "level": ("level.Level", "level.Runs"),
     "camera": ("camera.Tracker", "camera.Films"),
+    "dynamics": ("dynamics.Learned", "dynamics.Swings"),
     "recurrent": ("recurrent.Recurrent", "mocha"),
 }
 
@@ -45,6 +46,11 @@ def test_level_finds_its_variances(capsys):
 def test_camera_follows_the_bead(capsys):
     error, swing = printed("camera", capsys)
     assert error < 0.3 * swing  # single pictures, four in ten of them empty, leave 0.63
+
+
+def test_dynamics_learns_to_forecast(capsys):
+    error, swing = printed("dynamics", capsys)
+    assert error < 0.2 * swing
 
 
 def test_recurrent_inverts_simulated_speech(capsys):
