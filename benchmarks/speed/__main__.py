@@ -11,7 +11,17 @@ from matplotlib.figure import Figure
 from benchmarks.speed.race import Race
 from hybrid_ssm import native
 
-GROUPS = ["kalman", "gradients", "nonlinear", "switching", "learning", "scan", "streaming", "hdm"]
+GROUPS = [
+    "kalman",
+    "gradients",
+    "nonlinear",
+    "recorded",
+    "switching",
+    "learning",
+    "scan",
+    "streaming",
+    "hdm",
+]
 
 
 def main() -> None:
