@@ -8,11 +8,6 @@ _WINDOW = 0.025  # s
 _SMOOTHING = 60.0  # Hz: spectra are smoothed by this much, so that no pole sits on one harmonic
 
 
-def windows(samples: np.ndarray, hop: int, size: int) -> list[np.ndarray]:
-    """Tapered windows ``(T, size)`` in one block, a window centred on each frame."""
-    return [centred_frames(samples, size, hop) * hann(size)]
-
-
 def loudness(samples: np.ndarray, rate: int, hop: int) -> np.ndarray:
     """``(T,)``: the root mean square around each frame."""
     size = max(hop, round(_WINDOW * rate))

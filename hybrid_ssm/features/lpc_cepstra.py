@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hybrid_ssm.frames import hann
-from hybrid_ssm.frames import power_spectra as _spectra
+from hybrid_ssm.frames import hann, power_spectra
 
 RESONANCES = 4  # below the ceiling, which for a vocal tract of 17.5 cm is at
 CEILING = 4000.0  # Hz
@@ -19,13 +18,7 @@ def lpc_spectra(frames: np.ndarray, remove_mean: bool = False) -> np.ndarray:
     """The power ``(T, bins)`` of ``frames (T, size)``, padded so that no lag in use wraps round."""
     size = frames.shape[1]
     length = 1 << (size + 4 * _ORDER).bit_length()
-    return _spectra(frames, hann(size).astype(frames.dtype), length, remove_mean)
-
-
-def power_spectra(windows: np.ndarray) -> np.ndarray:
-    """`lpc_spectra` for ``windows (T, size)`` that are tapered already."""
-    size = windows.shape[1]
-    return _spectra(windows, np.ones(size, windows.dtype), 1 << (size + 4 * _ORDER).bit_length())
+    return power_spectra(frames, hann(size).astype(frames.dtype), length, remove_mean)
 
 
 def band_cepstra(

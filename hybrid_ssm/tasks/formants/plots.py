@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from hybrid_ssm.evaluation.plots import Z_90
-from hybrid_ssm.features.lpc import windows
-from hybrid_ssm.features.lpc_cepstra import power_spectra
+from hybrid_ssm.features.lpc_cepstra import lpc_spectra
 from hybrid_ssm.formats.praat_formant import FormantTrack
+from hybrid_ssm.frames import centred_frames
 from hybrid_ssm.tasks.formants.spectra import RATE
 
 _ROW, _MOST_ROWS = 5, 6  # seconds, and rows: more would be too small to read
@@ -21,7 +21,7 @@ def plot_formants(samples: np.ndarray, track: FormantTrack, title: str) -> Figur
     rows = min(_MOST_ROWS, int(np.ceil(duration / _ROW)))
     shown = min(duration, rows * _ROW)
     emphasised = np.diff(samples[: round(shown * RATE)], prepend=samples[0])
-    power = np.vstack([power_spectra(block) for block in windows(emphasised, _HOP, _WINDOW)])
+    power = lpc_spectra(centred_frames(emphasised, _WINDOW, _HOP))
     levels = 10 * np.log10(power.T + 1e-30)
     loud, span = max(levels.max(), _RANGE - 300), shown / rows
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from hybrid_ssm.features.lpc import windows
-from hybrid_ssm.features.lpc_cepstra import power_spectra
-from hybrid_ssm.features.voice import PERIODIC, rough_pitch
+from hybrid_ssm.features.lpc_cepstra import lpc_spectra
+from hybrid_ssm.features.pitch import talker_pitch
+from hybrid_ssm.frames import centred_frames
 
 RATE, HOP, WINDOW = 16000, 160, 400  # Hz, and samples
 
@@ -38,10 +38,9 @@ def analyse(samples: np.ndarray) -> Spectra:
     samples = samples - samples.mean(dtype=float)
     peak = abs(samples).max() or 1.0
     samples /= peak  # so that float32 has the range for any recording's power
-    blocks = windows(samples, HOP, WINDOW)
-    power = np.vstack([power_spectra(block.astype(np.float32)) for block in blocks])
-    pitch, periodicity = (values[: len(power)] for values in rough_pitch(samples, RATE))
-    periodic = ndimage.median_filter(periodicity, 5) > PERIODIC
+    power = lpc_spectra(centred_frames(samples.astype(np.float32), WINDOW, HOP))
+    pitch = talker_pitch(samples, RATE)[: len(power)]
+    periodic = ~np.isnan(pitch)
 
     level = _decibels(power, 200, 3500)
     crest, floor = ndimage.maximum_filter1d(level, _NEARBY), np.percentile(level, 10)
@@ -64,7 +63,7 @@ def analyse(samples: np.ndarray) -> Spectra:
         masking = noise / smoothed.clip(noise)
         power = np.maximum(power - _OVERSUBTRACTION * noise, _RESIDUE * np.minimum(power, noise))
     intensity = peak**2 * weights * power.mean(1)
-    return Spectra(power, weights, np.where(periodic, pitch, np.nan), masking, intensity)
+    return Spectra(power, weights, pitch, masking, intensity)
 
 
 def _decibels(power: np.ndarray, low: float, high: float) -> np.ndarray:

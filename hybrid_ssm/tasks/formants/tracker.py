@@ -9,7 +9,7 @@ from scipy import ndimage
 from hybrid_ssm.errors import InputError, naming
 from hybrid_ssm.features.bandwidth import bandwidth
 from hybrid_ssm.features.lpc_cepstra import band_cepstra
-from hybrid_ssm.features.voice import usual_scale
+from hybrid_ssm.features.pitch import usual_scale
 from hybrid_ssm.files import warn_of
 from hybrid_ssm.formats.audio.channels import AudioChannel
 from hybrid_ssm.formats.audio.reader import Audio, audio_name, read_audio
