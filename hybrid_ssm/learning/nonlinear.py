@@ -69,7 +69,8 @@ def fit_nonlinear(
     lds.read_runs(y, lengths, _linear(start), (), floor)
     model = lds.diagonalised(replace(start, **deepcopy(modules_of(start))), diagonal, frozen)
     weights = Weights(modules_of(model))
-    units, held = weights.mean_squares().sqrt(), set[str]()
+    units = weights.mean_squares().sqrt().log2().round().exp2()  # which divide without rounding
+    held: set[str] = set()
 
     def load(parameters: _Parameters) -> NonlinearGaussian:
         weights.add(parameters.weights * units - weights.vector())
@@ -106,6 +107,7 @@ def expect_nonlinear(
     before = Gaussian(x.roll(1, 1), P.roll(1, 1))
     stepped = frames.valid & (torch.arange(x.shape[1], device=x.device) > 0)
     given, y = by_frame(model, frames), frames.padded()
+    # The parameters that differ from frame to frame, which the functions' lines will join.
     known = {k: given[name] for k, name in _NAMES.items() if _varies(model, k) and name in given}
     sums: em.Statistics = {}
     for name, beliefs in {
@@ -154,9 +156,8 @@ def _maximise(
     weights = Weights(modules := modules_of(model))
     if weights.sizes:
         kept = {id(p) for name in modules if name in frozen for p in modules[name].parameters()}
-        units = weights.mean_squares().sqrt() * weights.join(
-            id(p) not in kept for p in weights.tensors
-        )
+        free = weights.join(id(p) not in kept for p in weights.tensors)
+        units = weights.mean_squares().sqrt() * free
         normal = sum(sums[f"{name}_normal"] for name in modules) * units * units[:, None]
         gradient = sum(sums[f"{name}_gradient"] for name in modules) * units
         # The step cannot be tried here. So Levenberg's damping goes by the gradient, which keeps it
@@ -182,21 +183,16 @@ def _regress(
     The sums are the ``bends``, which the line leaves over, and the weights' normal equations.
     """
     (B, T, n), m, N = state.mean.shape, targets.shape[2], sum(weights.sizes)
-    zeros, angles = (
-        targets.new_zeros,
-        model.angles if name == "h" else vars(model).get("state_angles", ()),
-    )
+    zeros, (_, offset, noise) = targets.new_zeros, LINEAR[name]
+    angles = model.angles if name == "h" else vars(model).get("state_angles", ())
+    own = {k: v for k, v in given.items() if k in (offset, f"{name}_inputs")}
     matrices, offsets = zeros(B, T, m, n), zeros(B, T, m)
     bends, normal, gradient = zeros(m, m), zeros(N, N), zeros(N)
     for some in used.nonzero().split(1 + _CHUNK // (2 * n * m * (N + n))) if used.any() else ():
         at = tuple(some.T)
         mean, L, target = state.mean[at], n**0.5 * root(state.cov[at]), targets[at]
         moves, seen = torch.cat([L.mT, -L.mT], 1), ~target.isnan()
-        rows = {
-            k: v[at].repeat_interleave(2 * n, 0)
-            for k, v in given.items()
-            if k[0] in (name, LINEAR[name][1])
-        }
+        rows = {k: v[at].repeat_interleave(2 * n, 0) for k, v in own.items()}
         values, _, J = linearise(model, name, weights, (mean[:, None] + moves).flatten(0, 1), rows)
         values, J = values.view(-1, 2 * n, m), J.view(len(mean), 2 * n, m, N)
         # Each angle is taken on the turn that is nearest to its target.
@@ -210,7 +206,7 @@ def _regress(
         errors = (target[:, None] - values).nan_to_num()
         if cross_covs is not None:  # the next state is expected to move with this one
             errors += n * moves @ inverse.mT @ inverse @ cross_covs[at].mT
-        W = _whitener(given[LINEAR[name][2]][at], seen)[:, None] / (2 * n) ** 0.5
+        W = _whitener(given[noise][at], seen)[:, None] / (2 * n) ** 0.5
         J, errors = (W @ J).flatten(0, 2), matvec(W, errors).flatten()
         normal.addmm_(J.T, J)
         gradient += errors @ J
@@ -235,14 +231,9 @@ def _varies(model: NonlinearGaussian, name: str) -> bool:
 def _linear(model: NonlinearGaussian) -> LinearGaussian:
     """The tensors that EM may learn, with zeros for the others."""
     for name in ("Q", "R", "P0"):
-        kind = type(value := getattr(model, name)).__name__
+        shape = getattr(value := getattr(model, name), "shape", type(value).__name__)
         sound = isinstance(value, Tensor) and value.ndim == 2
-        require(
-            sound,
-            name,
-            "one matrix for EM; fit_likelihood takes any",
-            getattr(value, "shape", kind),
-        )
+        require(sound, name, "one matrix for EM (fit_likelihood takes any)", shape)
     sizes = {"n": len(model.Q), "m": len(model.R)}
     zeros = {k: model.Q.double().new_zeros([sizes[i] for i in own]) for k, own in SHAPES.items()}
     own = {k: getattr(model, name).double() for k, name in _NAMES.items() if not _varies(model, k)}

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, jacrev, vmap
 
+from hybrid_ssm.errors import InputError
+
 
 class Weights:
     """The parameters of ``module`` that require a gradient now, in the order of their names."""
@@ -75,15 +77,21 @@ class Weights:
             output = functional_call(module, values, row) if values else function(*row)
             return output[0], output[0]
 
+        @torch.enable_grad()
         def run(dtype: torch.dtype) -> Any:
             rows = [each.to(dtype) if each.is_floating_point() else each for each in (x, *inputs)]
             both = vmap(jacrev(one, (0, 1), has_aux=True), (None, *[0] * len(rows)))
-            return both({name: p.detach() for name, p in own.items()}, *rows)
+            return both({name: p.detach() for name, p in own.items()}, *map(Tensor.detach, rows))
 
         try:
             (by_weights, by_state), values = run(next((p.dtype for p in own.values()), x.dtype))
         except RuntimeError:  # as the filters do for a function that holds float32 tensors
             (by_weights, by_state), values = run(torch.float32)
+        if values.requires_grad:
+            raise InputError(
+                "f or h uses weights that it does not hold, so they would not be learned: make it "
+                "a torch.nn.Module that has them, or freeze them by requires_grad_(False)"
+            )
         J = values.new_zeros(*values.shape, sum(self.sizes), dtype=torch.float64)
         for name, part in by_weights.items():
             J.split(self.sizes, 2)[places[id(own[name])]].copy_(part.reshape(*values.shape, -1))

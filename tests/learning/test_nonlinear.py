@@ -105,6 +105,7 @@ def test_a_compass_bias_is_learned_across_the_cut_for_each_input():
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
+        ({"h": nn.Linear(3, 2).forward}, {}, "uses weights that it does not hold"),
         ({}, {"frozen": ["H"]}, "frozen: 'H' is unknown; choose from f, u"),
         ({"R": eye(2).expand(4, 2, 2)}, {}, "R: expected one matrix for EM"),
     ],
