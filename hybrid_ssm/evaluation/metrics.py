@@ -9,26 +9,6 @@ from torchmetrics import Metric
 _POOLED_FRAMES = 2000  # the weight of all channels together in the calibration of one
 
 
-class Averages(Metric):
-    """Named sums, each divided by the same count."""
-
-    sums: Tensor
-    count: Tensor
-
-    def __init__(self, *names: str) -> None:
-        super().__init__()
-        self.names = names
-        self.add_state("sums", torch.zeros(len(names), dtype=torch.float64), "sum")
-        self.add_state("count", torch.zeros((), dtype=torch.float64), "sum")
-
-    def update(self, count: Tensor | float, **sums: Tensor | float) -> None:
-        self.sums += self.sums.new_tensor([float(sums[name]) for name in self.names])
-        self.count += count
-
-    def compute(self) -> dict[str, Tensor]:
-        return dict(zip(self.names, self.sums / self.count, strict=True))
-
-
 class TrajectoryError(Metric):
     """RMSE, normalised RMSE and correlation: over all frames of each channel, then averaged.
 
