@@ -130,7 +130,7 @@ def read_config(name: str) -> dict[str, Any]:
         except (yaml.YAMLError, RecursionError):
             raise InputError("not valid YAML") from None
         for key in config if isinstance(config, dict) else ():
-            if str(key).partition(".")[0] not in (*_SECTIONS, "format"):
+            if str(key).partition(".")[0] not in _SECTIONS:
                 raise InputError(f"unknown key {key}; {suggestion(str(key), _SECTIONS)}")
         if not isinstance(config, dict) or not (config.get("system") and config.get("datamodule")):
             raise InputError("a config needs the keys 'system' and 'datamodule'")

@@ -307,10 +307,9 @@ class System(LightningModule):
 
     def on_test_epoch_end(self) -> None:
         self.report("test", self._collect("test"))
-        for caution in (
-            self.datamodule.cautions()[0] if isinstance(self.datamodule, Divided) else ()
-        ):
-            warnings.warn(caution, SplitWarning, stacklevel=1)
+        if isinstance(self.datamodule, Divided):
+            for caution in self.datamodule.cautions()[0]:
+                warnings.warn(caution, SplitWarning, stacklevel=1)
 
     def _collect(self, stage: str) -> dict[str, float]:
         sums = self._assessed.collect(self.device, self.trainer.world_size)
@@ -386,11 +385,8 @@ class System(LightningModule):
         require_system(saved := checkpoint["hybrid_ssm"], type(self))
         if not self._built or saved["description"] != self.description:
             self._adopt(saved["description"])
-        self.data, self.progress, self.scores = (
-            saved["data"],
-            {**saved["progress"]},
-            saved["scores"],
-        )
+        self.data, self.scores = saved["data"], saved["scores"]
+        self.progress = dict(saved["progress"])
         if self._trainer and self.trainer.state.status == "running":
             self._meet_data(fitting := self.trainer.state.fn == "fit")
             data = self.datamodule

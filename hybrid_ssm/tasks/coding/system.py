@@ -61,9 +61,7 @@ class Codec(EMSystem):
         channel_noise: float = 1.0,
     ) -> None:
         super().__init__()
-        self.settings.pop(
-            "patience", None
-        )  # the base's, which a subclass's **settings seem to take
+        self.settings.pop("patience", None)  # the base's, which ``**settings`` seem to take
         require(1 <= modes <= 256, "modes", "1 to 256", modes)
         require(1 <= order <= 64, "order", "1 to 64", order)
         require(0.001 <= frame <= 0.1, "frame", "0.001 to 0.1 seconds", frame)

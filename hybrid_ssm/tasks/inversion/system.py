@@ -195,6 +195,6 @@ class Inverter(System):
 def same_encoders(present: Mapping[str, Any], trained: Mapping[str, Any]) -> bool:
     """Whether two descriptions have the same pretrained encoders, or none."""
     ours, theirs = present.get("ssl"), trained.get("ssl")
-    return (
-        trained_with(SelfSupervised.described(ours), theirs) if ours and theirs else ours == theirs
-    )
+    if not (ours and theirs):
+        return ours == theirs
+    return trained_with(SelfSupervised.described(ours), theirs)

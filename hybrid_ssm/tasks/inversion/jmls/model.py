@@ -19,16 +19,7 @@ from hybrid_ssm.tasks.inversion.model import Batch, InversionModel, pool
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Method = Literal[
-    "imm-smoother",
-    "imm-filter",
-    "gpb2-smoother",
-    "gpb2-filter",
-    "mm-smoother",
-    "mm-filter",
-    "imm-two-filter",
-    "gpb2-two-filter",
-]
+Method: Any = Literal[*METHODS]
 
 _COIL_NOISE = 0.1  # mm
 
@@ -58,12 +49,9 @@ class JMLSModel(InversionModel):
 
     def __init__(self, description: EMADescription, settings: Mapping[str, Any]) -> None:
         super().__init__(description)
-        self.modes, self.method, self.prune = (
-            settings["modes"],
-            settings["method"],
-            settings["prune"],
-        )
-        self.shortlist, derivatives = settings["shortlist"], settings["derivatives"]
+        self.modes, self.method = settings["modes"], settings["method"]
+        self.prune, self.shortlist = settings["prune"], settings["shortlist"]
+        derivatives = settings["derivatives"]
         coil_noise, alpha = settings["coil_noise"], settings["alpha"]
         self.coil_noise = _COIL_NOISE * bool(derivatives) if coil_noise is None else coil_noise
         sizes = len(self.channels), self.front_end.size
