@@ -29,10 +29,7 @@ if(MSVC)
   set(flags_avx512 /arch:AVX512)
 else()
   # -O3 pays only in matrix.cpp; elsewhere it just slows the build.
-  # Left to itself, the compiler reads a view's fields as one vector just after writing them one by
-  # one, and the processor stalls.
-  set(flags -O2 -fpeel-loops -fno-tree-slp-vectorize -fopenmp-simd -fno-math-errno -ffp-contract=fast
-            -Wall -Wextra -Wno-psabi)
+  set(flags -O2 -fpeel-loops -fno-math-errno -ffp-contract=fast -Wall -Wextra -Wno-psabi)
   set(flags_avx2 -mavx2 -mfma)
   set(flags_avx512 -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma)
 endif()

@@ -6,6 +6,7 @@
 #include <exception>
 #include <map>
 #include <mutex>
+#include <numeric>
 #include <stdexcept>
 #include <string>
 #include <vector>
@@ -30,6 +31,15 @@ template <class T> struct Array {
     }
     template <class... I> T& operator()(I... index) const { return *at(index...); }
 };
+
+// The sequences, longest first, so that the lanes of a job end together.
+inline std::vector<Index> longest_first(const Array<const Index>& lengths, Index count) {
+    std::vector<Index> order(count);
+    std::iota(order.begin(), order.end(), 0);
+    std::stable_sort(order.begin(), order.end(),
+                     [&](Index a, Index b) { return lengths(a) > lengths(b); });
+    return order;
+}
 
 // Thrown where the mathematics breaks down. The Python caller words the message.
 struct Breakdown {

@@ -7,15 +7,10 @@
 
 namespace ssm {
 
-// log(1 + exp(x)), by the series of 2 atanh(z), which unlike std::log works on all lanes at once.
+// log(1 + exp(x)), by the series of 2 atanh(z).
 template <class V> V softplus(V x) {
-    const V small = exp<V>(-abs(x)), z = small / (small + 2), z2 = z * z, z4 = z2 * z2;
-    V even{}, odd{};
-    for (int k = 14; k >= 0; k -= 2) {
-        even = even * z4 + 2.0 / (2 * k + 1);
-        odd = odd * z4 + 2.0 / (2 * k + 3);
-    }
-    return max(x, V{}) + z * (even + z2 * odd);
+    const V small = exp<V>(-abs(x)), z = small / (small + 2);
+    return max(x, V{}) + 2.0 * z * series<16, 1, 2, false>(z * z);
 }
 
 // y = H s + d + N(0, R)

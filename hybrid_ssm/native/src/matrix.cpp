@@ -90,31 +90,11 @@ inline View<double> row_major(const View<double>& B) {
     return copy(turned, B), turned;
 }
 
-// One tile alone, as most of a small model's products are.
-template <int H, int W, class V>
-FLAT void single_tile(const View<V>& C, const View<V>& base, Scalar<V> sign, const View<V>& A,
-                      const View<V>& B) {
-    V total[H][W];
-    accumulate(total, Element<V>(W), A, B, 0, 0, A.cols);
-    if (base.data)
-        for (int e = 0; e < H * W; ++e)
-            total[e / W][e % W] = base(e / W, e % W) + sign * total[e / W][e % W];
-    for (int e = 0; e < H * W; ++e) C(e / W, e % W) = total[e / W][e % W];
-}
-
-template <class V, int... e> constexpr auto tile_table(std::integer_sequence<int, e...>) {
-    return std::array{single_tile<e / 4 + 1, e % 4 + 1, V>...};
-}
-template <class V>
-constexpr auto single_tiles = tile_table<V>(std::make_integer_sequence<int, 16>{});
-
 // A vector takes a routine of its own, since setting up the wide tiles would cost more than it
 // does.
 template <class V>
 void product(const View<V>& C, const View<V>& base, Scalar<V> sign, const View<V>& A,
              const View<V>& B, bool lower) {
-    if (C.rows > 0 && C.rows <= 4 && C.cols > 0 && C.cols <= 4)
-        return single_tiles<V>[(C.rows - 1) * 4 + C.cols - 1](C, base, sign, A, B);
     if (C.cols == 1) return product_in_tiles<Element<V>, 1>(C, base, sign, A, B, lower);
     if constexpr (std::is_same_v<V, double>)
         if (along_rows(C, base))

@@ -54,13 +54,13 @@ template <class V> void Program<V>::play(const Word* i) {
         end = i + 4 + 4 * i[1], i += 4;
         switch (op) {
         case Op::stop: return;
-        case Op::product: multiply(block(i[0], i[4]), among(weights), block(i[1], i[5])); break;
+        case Op::product: multiply(block(i[0], i[4]), among(weights.data), block(i[1], i[5])); break;
         case Op::outer:
             multiply_add(among(by_weights), among(by_weights), block(i[0], i[4]), block(i[1], i[5]).t());
             break;
         EACH(total, by_weights[i[0]] += sum(A));
         PLAIN(literal, splat<V>(load<double>(reinterpret_cast<const double*>(i + 2))));
-        PLAIN(weight, splat<V>(weights[i[1]]));
+        PLAIN(weight, splat<V>(weights.data[i[1]]));
         PLAIN(fma, C + A * B); PLAIN(fnma, C - A * B); PLAIN(copy, A); PLAIN(sqrt, sqrt(A));
         PLAIN(add, A + B); PLAIN(sub, A - B); PLAIN(mul, A * B); PLAIN(div, A / B);
         PLAIN(scale, A == V{} || B == V{} ? V{} : A * B); PLAIN(select, A == V{} ? C : B);

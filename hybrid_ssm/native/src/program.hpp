@@ -9,27 +9,12 @@
 
 namespace ssm {
 
-// The constants of a model's f or h. Frame t of sequence b has the row which(b, t) of `table`.
-struct Constants {
-    Array<const double> weights, table;
-    Array<const Index> which;
-
-    Constants(const Call& call, const std::string& name)
-        : weights(call.array<const double>(name + "_weights")),
-          table(call.array<const double>(name + "_table")),
-          which(call.array<const Index>(name + "_which")) {}
-
-    const double* at(Index b, Index t, Index mode = 0) const {
-        return table.at(b, which(b, t, mode));
-    }
-};
-
 using Word = std::int32_t; // a program comes as pairs of these
 
-// From a belief about n states, and a row of the table, to its results.
+// From a belief about n states, and a row of the table of constants, to its results.
 template <class V> class Program {
     const Word* const code;
-    const double* const weights;
+    const Array<const double> weights, table;
     Matrix<V> registers{code[0]};
     Index taken = 0;
     std::array<const double*, lanes<V>> held{};
@@ -37,6 +22,7 @@ template <class V> class Program {
     void play(const Word* run);
 
 protected:
+    const Array<const Index> which; // (B, T) and any modes: each frame's row
     const Index n = code[3], m = code[4];
     // The next registers. Arguments come first, and then results.
     View<V> take(Index rows, Index cols = 1) {
@@ -49,10 +35,16 @@ public:
     const View<V> mean = take(n), spread = take(n, n), factored = take(1), row = take(code[2]);
     double* by_weights = nullptr; // which a pull-back adds to
 
-    Program(const Array<const Index>& instructions, const Constants& constants)
-        : code(reinterpret_cast<const Word*>(instructions.data)), weights(constants.weights.data) {
+    // The name is f or h.
+    Program(const Call& call, const std::string& name, const char* kind = "_code")
+        : code(reinterpret_cast<const Word*>(call.array<const Index>(name + kind).data)),
+          weights(call.array<const double>(name + "_weights")),
+          table(call.array<const double>(name + "_table")),
+          which(call.array<const Index>(name + "_which")) {
         play(code + 8); // what depends on the weights alone
     }
+
+    const double* at(Index b, Index t, Index k = 0) const { return table.at(b, which(b, t, k)); }
 
     // Lane l has the row source(l).
     template <class F> void run(F source) {
@@ -64,13 +56,11 @@ public:
 };
 
 // The affine map that stands in for f or h around a belief.
-template <class V> struct Linearisation : Constants, Program<V> {
+template <class V> struct Linearisation : Program<V> {
+    using Program<V>::Program;
     const View<V> matrix = this->take(this->m, this->n), offset = this->take(this->m);
     const View<V> noise = this->take(this->m, this->m);
     const V& fault = this->take(1)[0]; // zero, or the cause of a Breakdown
-
-    Linearisation(const Call& call, const std::string& name)
-        : Constants(call, name), Program<V>(call.array<const Index>(name + "_code"), *this) {}
 
     // Null if that part of the model is linear.
     static std::unique_ptr<Linearisation> of(const Call& call, const std::string& name) {

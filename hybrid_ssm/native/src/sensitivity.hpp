@@ -6,7 +6,7 @@
 // therefore a number, its gain, times that node's column of C.
 #pragma once
 
-#include "resonances.hpp"
+#include "network.hpp"
 
 namespace ssm {
 

@@ -154,16 +154,8 @@ template <class V> Scalar<V> sum(V v) {
 template <class V> V max(V a, V b) { return a > b ? a : b; }
 template <class V> V min(V a, V b) { return a < b ? a : b; }
 template <class V> V abs(V a) { return max<V>(a, -a); }
-// The compiler makes one instruction of this loop, for a function that has one.
-template <class V, class F> V by_lane(V a, F function) {
-    Scalar<V> values[lanes<V>];
-    store(values, a);
-#pragma omp simd
-    for (int l = 0; l < lanes<V>; ++l) values[l] = function(values[l]);
-    return load<V>(values);
-}
 template <class V> V sqrt(V a) {
-    return by_lane(a, [](auto x) { return std::sqrt(x); });
+    return generate<V>([&](int l) { return std::sqrt(get(a, l)); });
 }
 
 // The functions below are right to two units in the last place. Packs of doubles use series.

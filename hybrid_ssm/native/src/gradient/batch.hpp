@@ -2,7 +2,6 @@
 #pragma once
 
 #include <memory>
-#include <numeric>
 
 #include "kernel.hpp"
 #include "wide.hpp"
@@ -38,13 +37,7 @@ struct Problem {
     const bool smooth = call.number("smooth") != 0;
     const Index alike = Index(call.number("alike")); // sequences in a job that share covariances
     const std::vector<double> zeros = std::vector<double>((n + m) * (n + m));
-    std::vector<Index> order; // longest first, so that the lanes of a job end together
-
-    explicit Problem(const Call& arguments) : call(arguments), order(batch) {
-        std::iota(order.begin(), order.end(), 0);
-        std::stable_sort(order.begin(), order.end(),
-                         [&](Index a, Index b) { return lengths(a) > lengths(b); });
-    }
+    const std::vector<Index> order = longest_first(lengths, batch);
 };
 
 // The sequences of one job. Slot s is lane s % W of column s / W; a column has means of its own.

@@ -7,9 +7,9 @@
 
 namespace ssm::gradient {
 
-template <class V, class Plain = decltype(narrow(V{}))> class PullBack : Constants, Program<Plain> {
+template <class V, class Plain = decltype(narrow(V{}))> class PullBack : Program<Plain> {
     using Base = Program<Plain>;
-    using Base::take, Base::n, Base::m;
+    using Base::take, Base::n, Base::m, Base::at, Base::which;
 
     const Slots<V>& slots;
     const View<Plain> by_matrix = take(m, n), by_offset = take(m), by_noise = take(m, m);
@@ -18,8 +18,7 @@ template <class V, class Plain = decltype(narrow(V{}))> class PullBack : Constan
 
 public:
     PullBack(const Slots<V>& all, const std::string& name, Totals<V>& totals)
-        : Constants(all.p.call, name),
-          Base(all.p.call.template array<const Index>(name + "_pull_back"), *this), slots(all),
+        : Base(all.p.call, name, "_pull_back"), slots(all),
           d_weights(all.p.call.template array<double>("d_" + name + "_weights")),
           d_table(all.p.call.template optional<double>("d_" + name + "_table")) {
         totals.matrix.wanted = totals.offset.wanted = totals.noise.wanted = true;

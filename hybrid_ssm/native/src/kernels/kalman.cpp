@@ -7,7 +7,6 @@
 // length, nothing missing) one covariance serves many columns of means.
 #include <deque>
 #include <memory>
-#include <numeric>
 
 #include "linear.hpp"
 #include "program.hpp"
@@ -24,14 +23,10 @@ template <class T> struct Problem : LinearProblem<T> {
     const Diagnostics diagnostics{call};
     const bool alike = call.number("alike") != 0, complete = call.number("complete") != 0;
     const bool square_root = call.number("square_root") != 0;
-    Index columns = 1;        // of means, for each covariance
-    std::vector<Index> order; // longest first, so that the lanes of a group end together
+    Index columns = 1; // of means, for each covariance
+    const std::vector<Index> order = longest_first(this->lengths, this->batch);
 
-    explicit Problem(const Call& given) : LinearProblem<T>(given), call(given), order(this->batch) {
-        std::iota(order.begin(), order.end(), 0);
-        std::stable_sort(order.begin(), order.end(),
-                         [&](Index a, Index b) { return this->lengths(a) > this->lengths(b); });
-    }
+    explicit Problem(const Call& given) : LinearProblem<T>(given), call(given) {}
 };
 
 template <class V, class Form> class Worker {
@@ -59,6 +54,7 @@ template <class V, class Form> class Worker {
     // By slot, which is lane s % W of column s / W. Spare slots repeat the last that is used.
     std::vector<Index> sequence, length;
     Index used = 0;
+    const bool by_frame = bool(p.diagnostics.frame_log_likelihoods);
 
     View<V> predicted_mean(Index t) {
         return view(&means[p.smooth ? 2 * n * columns * t : 0], n, columns);
@@ -236,8 +232,7 @@ template <class V, class Form> class Worker {
                 for (Index s = c * W; s < (c + 1) * W && t < length[s]; ++s)
                     if (!std::isfinite(total[s] += get(density, int(s - c * W))))
                         throw Breakdown{sequence[s], t};
-                for (int l = 0; p.diagnostics.frame_log_likelihoods && l < used && t < length[l];
-                     ++l)
+                for (int l = 0; by_frame && l < used && t < length[l]; ++l)
                     p.diagnostics.write_log_density(sequence[l], t, get(density, l));
             }
             for (int l = 0; l < lanes<C>; ++l)

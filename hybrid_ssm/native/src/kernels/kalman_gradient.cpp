@@ -109,7 +109,7 @@ template <class V> void run(const Problem& p) {
 
 KERNEL(kalman_gradient) {
     using namespace ssm;
-    const gradient::Problem problem(call);
+    const gradient::Problem problem{call};
     if (call.number("wide") != 0) gradient::run<Wide>(problem);
     // Lanes would repeat the covariances, or stay empty. Products of doubles fill them along rows.
     else if (problem.alike || problem.batch <= call.threads) gradient::run<double>(problem);

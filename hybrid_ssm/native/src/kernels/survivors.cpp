@@ -1,6 +1,6 @@
 // Viterbi search with an extended Kalman filter on each surviving path, a path per lane: the twin
 // of tasks/hdm/survivors.py.
-#include "resonances.hpp"
+#include "network.hpp"
 
 namespace ssm {
 namespace {

@@ -20,8 +20,8 @@ class Worker : Filter {
     const bool smooth = p.call.number("smooth") != 0;
     const bool kim = p.call.number("kim") != 0; // Kim's backward pass, not the two-filter one
 
-    const std::unique_ptr<Linearisation<V>> f = Linearisation<V>::of(p.call, "f"),
-                                            h = Linearisation<V>::of(p.call, "h");
+    using Recorded = Linearisation<V>;
+    const std::unique_ptr<Recorded> f = Recorded::of(p.call, "f"), h = Recorded::of(p.call, "h");
     Gaussian<V> later{n};
     Reversal<V> back{n};
     Innovation<V> innovation{n, m};
@@ -36,21 +36,19 @@ class Worker : Filter {
     void linearise(Index t) {
         propose(t, false, false);
         for (size_t first = 0; first < hypotheses.size(); first += W) {
-            auto write = [&](Linearisation<V>& map, const Gaussian<V>& at, const auto&... arrays) {
-                map.around(at.mean, at.cov,
-                           [&](int l) { return map.at(b, t, in_lane(first, l).mode); });
-                for (int l = 0; l < W; ++l)
-                    if (get(map.fault, l) != 0) throw Breakdown{b, t, Index(get(map.fault, l))};
-                const View<V> results[] = {map.matrix, map.offset, map.noise}, *next = results;
-                (scatter_lanes(
-                     *next++,
-                     [&](int l) { return const_cast<double*>(modes_of(first, t)(arrays, l)); }),
-                 ...);
+            auto write = [&](Recorded* map, const Gaussian<V>& at, auto A, auto c, auto C) {
+                if (!map) return;
+                auto row = [&](int l) { return map->at(b, t, in_lane(first, l).mode); };
+                map->around(at.mean, at.cov, row);
+                for (int l = 0; l < W; ++l) {
+                    if (const auto cause = Index(get(map->fault, l))) throw Breakdown{b, t, cause};
+                    for (auto [array, values] :
+                         {std::pair(A, map->matrix), {c, map->offset}, {C, map->noise}})
+                        scatter(const_cast<double*>(modes_of(first, t)(array, l)), values, l);
+                }
             };
-            predict_states(first, t, false, [&] {
-                if (f) write(*f, state, p.F, p.u, p.Q);
-            });
-            if (h) write(*h, predicted, p.H, p.d, p.R);
+            predict_states(first, t, false, [&] { write(f.get(), state, p.F, p.u, p.Q); });
+            write(h.get(), predicted, p.H, p.d, p.R);
         }
     }
 
