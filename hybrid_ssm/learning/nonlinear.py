@@ -118,6 +118,13 @@ def expect_nonlinear(
             matrix, offset, _ = LINEAR[name]
             known[matrix], known[offset], own = _regress(model, name, weights, given, *beliefs)
             sums |= own
+    # A matrix's regression knows no angles, so each is brought to the turn that it predicts.
+    if model.state_angles and "f" in given:
+        errors = x - matvec(given["f"], before.mean) - given["u"]
+        before.mean.add_(errors - wrapped(errors, model.state_angles))
+    if model.angles and "h" in given:
+        errors = y - matvec(given["h"], x) - given["d"]
+        frames = replace(frames, values=y - errors + wrapped(errors, model.angles))
     before = Gaussian(before.mean[:, 1:], before.cov[:, 1:])
     smoothed = Smoothed(Gaussian(x, P), before, cross[:, 1:], frames.valid.long() - 1)
     whole, linear = replace(frames, single=False), replace(bare, **known)
@@ -184,7 +191,7 @@ def _regress(
     """
     (B, T, n), m, N = state.mean.shape, targets.shape[2], sum(weights.sizes)
     zeros, (_, offset, noise) = targets.new_zeros, LINEAR[name]
-    angles = model.angles if name == "h" else vars(model).get("state_angles", ())
+    angles = model.angles if name == "h" else model.state_angles
     own = {k: v for k, v in given.items() if k in (offset, f"{name}_inputs")}
     matrices, offsets = zeros(B, T, m, n), zeros(B, T, m)
     bends, normal, gradient = zeros(m, m), zeros(N, N), zeros(N)

@@ -113,3 +113,21 @@ def test_a_compass_bias_is_learned_across_the_cut_for_each_input():
 def test_bad_arguments_are_named(change, options, message):
     with pytest.raises(hs.InputError, match=message):
         hs.fit_nonlinear(replace(as_modules(random_model()), **change), randn(4, 5, 2), **options)
+
+
+@pytest.mark.parametrize("matrix", [False, True])
+def test_a_heading_that_wraps_gives_the_noises_of_one_that_does_not(matrix):
+    truth = hs.LinearGaussian(F=1, u=0.5, Q=0.01, H=1, R=0.02, m0=0, P0=0.1)
+    y, frozen = hs.sample(truth, 40, 5).observations.double(), ["u", "d", *PRIOR]
+
+    def wrap(x):
+        return (x + math.pi) % math.tau - math.pi
+
+    start = hs.NonlinearGaussian(
+        lambda x: wrap(x + 0.5), 0.1, 1, 0.1, 0, 0.1, angles=[0], state_angles=[0]
+    )
+    start = replace(start, f=1, u=0.5) if matrix else start
+    ours = hs.fit_nonlinear(start, wrap(y), iterations=3, frozen=["f", "h", *frozen]).model
+    plain = replace(truth, Q=0.1, R=0.1)
+    theirs = hs.fit_linear(plain, y, iterations=3, frozen=["F", "H", *frozen]).model
+    close(torch.cat([ours.Q, ours.R]), torch.cat([theirs.Q, theirs.R]), 1e-6)
