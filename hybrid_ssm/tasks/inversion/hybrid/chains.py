@@ -17,10 +17,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from hybrid_ssm import native
-from hybrid_ssm.inference.gaussian import Gaussian
 from hybrid_ssm.inference.linear.kalman import kalman_filter, kalman_smoother
 from hybrid_ssm.inference.models import LinearGaussian
 from hybrid_ssm.native.operators import Layout, Operator, Tensors
+from hybrid_ssm.nn.cells import KalmanCell, State
 
 
 class Chains(NamedTuple):
@@ -42,34 +42,25 @@ def fuse(
     return moments["means"], moments["variances"]
 
 
-def filter_onward(chains: Chains, last: Gaussian | None) -> tuple[Tensor, Tensor, Gaussian]:
+def filter_onward(chains: Chains, last: State | None) -> tuple[Tensor, Tensor, State]:
     """Filter on from the ``last`` belief of an earlier call: means, variances, and the new one."""
-    skip = int(last is not None)
-    # A prior belongs to a first frame, so the last belief gets one of its own, with no evidence.
-    y, *rest = (pad(part, (0, 0, skip, 0), value=0.5) for part in chains)
-    y[:, :skip] = torch.nan
-    posterior = kalman_filter(*_as_linear_gaussian(Chains(y, *rest), last))
-    means, covs = posterior.means[:, skip:], posterior.covs[:, skip:]
-    return *_positions(means, covs, chains.y), Gaussian(means[:, -1], covs[:, -1])
+    model, y = _as_linear_gaussian(chains)
+    posterior, state = KalmanCell(model)(y, last)
+    return *_positions(posterior.means, posterior.covs, chains.y), state
 
 
-def _as_linear_gaussian(
-    chains: Chains, prior: Gaussian | None = None
-) -> tuple[LinearGaussian, Tensor]:
+def _as_linear_gaussian(chains: Chains) -> tuple[LinearGaussian, Tensor]:
     """The model and the observations of ``B * N`` sequences with the state ``(x, v)``."""
     y, r, phi, target, q = (part.double().mT.flatten(0, 1) for part in chains)
     stiffness, inertia, ones = (1 - phi).square(), phi.square(), y.new_ones(2)
-    prior = prior or Gaussian(
-        pad(target[:, :1], (0, 1)), torch.diag_embed(pad(stiffness[:, :1], (1, 0), value=1))
-    )
     model = LinearGaussian(
         F=torch.stack([1 - stiffness, inertia, -stiffness, inertia], -1).unflatten(-1, (2, 2)),
         u=(stiffness * target)[..., None] * ones,
         Q=q[..., None, None] * ones.outer(ones),
         H=y.new_tensor([[1, 0]]),
         R=r[..., None, None],
-        m0=prior.mean,
-        P0=prior.cov,
+        m0=pad(target[:, :1], (0, 1)),
+        P0=torch.diag_embed(pad(stiffness[:, :1], (1, 0), value=1)),
     )
     return model, y[..., None]
 

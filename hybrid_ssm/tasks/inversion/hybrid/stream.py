@@ -10,7 +10,7 @@ import torch
 from hybrid_ssm.errors import InputError
 from hybrid_ssm.formats.audio.reader import read_audio
 from hybrid_ssm.formats.track import Track
-from hybrid_ssm.inference.gaussian import Gaussian
+from hybrid_ssm.nn.cells import State
 from hybrid_ssm.pieces import pieces
 from hybrid_ssm.settings import require
 from hybrid_ssm.tasks.inversion.hybrid.chains import filter_onward
@@ -37,7 +37,7 @@ class Stream:
         self._samples, self._skip, self._peak = np.zeros(0, np.float32), 0, 0.0
         self._ahead, self._margin = encoder.ahead, encoder.behind + encoder.ahead
         self._inputs = torch.zeros(1, encoder.behind, self._front_end.size, device=model.device)
-        self._beliefs: list[Gaussian | None] = [None] * len(networks)
+        self._beliefs: list[State | None] = [None] * len(networks)
         self._emitted, self._finished = 0, False
 
     def push(self, samples: Any) -> Track:
