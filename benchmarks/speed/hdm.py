@@ -1,27 +1,36 @@
-"""A pass of EKFZ with all 326 parameters free, against the same filter in NumPy.
+"""A pass of EKFZ with all 326 parameters free, against the same filter in NumPy and `JointEKF`.
 
 Run alone, as ``python -m benchmarks.speed.hdm``, it needs no other peer.
 """
 
 from collections.abc import Iterator
+from copy import deepcopy
 
 import numpy as np
+import torch
 
-from benchmarks.speed.race import Race, Runner
+import hybrid_ssm as hs
+from benchmarks.speed.race import Race, Runner, measure
 from hybrid_ssm.data.batches import collate
 from hybrid_ssm.data.hdm.datamodule import HDMDataModule
-from hybrid_ssm.settings import plain
 from hybrid_ssm.tasks.hdm.hidden_dynamics import HiddenDynamics
 from hybrid_ssm.tasks.hdm.jacobian import MOST_PHI, flatten
 from hybrid_ssm.tasks.hdm.learners.ekf import HDMEKF
 from hybrid_ssm.tasks.hdm.learners.parameter_ekf import update_belief
 
 
-def races() -> Iterator[Race]:
+def started() -> tuple:
+    """A system at its start, its training frames and their phones."""
     data, system = HDMDataModule(), HDMEKF()
-    system.adopt(plain(data.describe()))
+    data.setup("fit")
+    system.prepare_for(data)
     system.initialise(data.sample(system.sample_frames))
-    model, (frames, phones) = system.trained(), system.unpack(collate(data.splits["train"]))
+    return system, *system.unpack(collate(data.splits["train"]))
+
+
+def races() -> Iterator[Race]:
+    system, frames, phones = started()
+    model = system.trained()
     length = int(frames.lengths[0])
     first = system.covariance[0].numpy(), frames.values[0, :length].numpy(), phones[0].numpy()
 
@@ -35,6 +44,18 @@ def races() -> Iterator[Race]:
     }
     runner = Runner(ours, int(frames.lengths.sum()))
     yield Race("EKFZ, 329 states", runner, peers)
+
+
+def public_ekf(system: HDMEKF, y: torch.Tensor, phones: torch.Tensor, **options) -> tuple:
+    """The same model and learner from the public parts alone: the innovations, ``f`` and ``h``."""
+    model = system.trained()
+    f, h = (deepcopy(part).requires_grad_() for part in (system.dynamics, system.observation))
+    f.logits.requires_grad_("phi" not in system.trained.known)
+    # z0 is the state before the first frame, so it gets a frame of its own with nothing in it.
+    y, phones = torch.cat([y[:1] * torch.nan, y]), torch.cat([phones[:1], phones])
+    Q, R = model.Q.diag(), model.R[0].diag()
+    whole = hs.NonlinearGaussian(f, Q, h, R, model.z0, 0 * Q, f_inputs=phones)
+    return hs.nn.JointEKF(whole, **{"prior_variance": 1e-8} | options).update(y)[1:], f, h
 
 
 def numpy_ekf(
@@ -83,3 +104,14 @@ if __name__ == "__main__":
             print(
                 f"{name}: {peer.cost:.0f} µs a frame, {peer.cost / race.ours.cost:.1f} times ours"
             )
+    # It corrects the weights every 16 frames, so its innovations are not those of the race.
+    system, frames, phones = started()
+    length = int(frames.lengths[0])
+    general = Runner(
+        lambda: public_ekf(system, frames.values[0, :length], phones[0, :length]), length
+    )
+    for _ in range(3):
+        measure(general)
+    print(
+        f"JointEKF: {general.cost:.0f} µs a frame, {general.cost / race.ours.cost:.1f} times ours"
+    )
