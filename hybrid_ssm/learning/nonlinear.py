@@ -241,8 +241,8 @@ def _linear(model: NonlinearGaussian) -> LinearGaussian:
         shape = getattr(value := getattr(model, name), "shape", type(value).__name__)
         sound = isinstance(value, Tensor) and value.ndim == 2
         require(sound, name, "one matrix for EM (fit_likelihood takes any)", shape)
-    sizes = {"n": len(model.Q), "m": len(model.R)}
-    zeros = {k: model.Q.double().new_zeros([sizes[i] for i in own]) for k, own in SHAPES.items()}
+    sizes = {"n": len(model.P0), "m": len(vars(model)["R"])}
+    zeros = {k: model.P0.double().new_zeros([sizes[i] for i in own]) for k, own in SHAPES.items()}
     own = {k: getattr(model, name).double() for k, name in _NAMES.items() if not _varies(model, k)}
     return LinearGaussian(**zeros | own)
 
