@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import Any
 
 from hybrid_ssm.lazy import exports
+from hybrid_ssm.stored import prepare_torch
 
 __version__ = "0.2.0"
 
@@ -38,6 +39,8 @@ _PUBLIC = {
 }
 _names, _find = exports(__name__, _PUBLIC)
 __all__ = sorted([*_names, "nn"])
+
+prepare_torch()
 
 
 def __getattr__(name: str) -> Any:

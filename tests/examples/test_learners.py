@@ -39,7 +39,9 @@ def test_the_ekf_resumes_exactly_and_shows_in_tensorboard(command):
     command(*train, "--trainer.max_epochs=2", "--out=whole")
     command(*train, "--trainer.max_epochs=1", "--out=parts")
     command("train", "--resume=parts", "--trainer.max_epochs=2")
-    whole, parts = (hs.load(f"{run}/checkpoints/last.ckpt", "arm.Arm") for run in ("whole", "parts"))
+    whole, parts = (
+        hs.load(f"{run}/checkpoints/last.ckpt", "arm.Arm") for run in ("whole", "parts")
+    )
     torch.testing.assert_close(parts.state_dict(), whole.state_dict(), rtol=0, atol=0)
     logs = EventAccumulator("parts").Reload()
     for tag in ("val/mse", "train/mse", "train/noise_std"):

@@ -35,7 +35,6 @@ public:
     const View<V> mean = take(n), spread = take(n, n), factored = take(1), row = take(code[2]);
     double* by_weights = nullptr; // which a pull-back adds to
 
-    // The name is f or h.
     Program(const Call& call, const std::string& name, const char* kind = "_code")
         : code(reinterpret_cast<const Word*>(call.array<const Index>(name + kind).data)),
           weights(call.array<const double>(name + "_weights")),
