@@ -10,7 +10,11 @@ from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = sorted(ROOT.glob("examples/*.py"))
-OUTSIDE = {"index.md": "README.md", "contributing.md": "CONTRIBUTING.md"}
+OUTSIDE = {
+    "index.md": "README.md",
+    "changelog.md": "CHANGELOG.md",
+    "contributing.md": "CONTRIBUTING.md",
+}
 
 
 def on_config(config: Any) -> None:
@@ -21,6 +25,7 @@ def on_config(config: Any) -> None:
         *({title: page} for title, page in listed if not title.startswith("`")),
         {"Reference": "reference.md"},
         {"Examples": [f"examples/{path.stem}.md" for path in EXAMPLES]},
+        {"Changelog": "changelog.md"},
         {"Contributing": "contributing.md"},
     ]
 
