@@ -13,13 +13,13 @@ from hybrid_ssm.cli.main import plain_messages
 from hybrid_ssm.evaluation.plots import plot_bars, save_figure
 from hybrid_ssm.evaluation.tables import markdown
 from hybrid_ssm.files import write_text
+from hybrid_ssm.formats.tables.writing import write_csv
 from hybrid_ssm.tasks.inversion.crossval.folds import cross_validate
 from hybrid_ssm.tasks.inversion.crossval.held_out import HeldOut
 from hybrid_ssm.tasks.inversion.crossval.report import (
     COMPARISON_COLUMNS,
     Rows,
     comparison_cells,
-    write_csv,
     write_report,
 )
 from hybrid_ssm.training.config import read_config

@@ -1,11 +1,9 @@
 """The extended smoother through a network."""
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 import torch
 from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, extended_kalman_smoother
 
@@ -30,30 +28,6 @@ def races() -> Iterator[Race]:
     weights = {name: value[0].numpy() for name, value in network.named_parameters()}
     peers = jax_runners("dynamax", _dynamax, y, p | weights)
     yield Race("Extended smoother, 3-8-12", Runner(ours, y[..., 0].size), peers)
-    yield _any_network()
-
-
-def _any_network(batch: int = 32, frames: int = 200) -> Race:
-    """A plain module as ``h``: the iterated smoother against the loop over frames, with gradient.
-
-    Their estimates differ, so they are compared by their RMSE, which is printed.
-    """
-    torch.manual_seed(0)
-    p, layers = first(linear_models(1, 4, 8)), (torch.nn.Linear(4, 16), torch.nn.Linear(16, 8))
-    h = torch.nn.Sequential(layers[0], torch.nn.Tanh(), layers[1]).double()
-    model = hs.NonlinearGaussian(p["F"], p["Q"], h, p["R"] / 50, p["m0"], p["P0"])
-    with torch.no_grad():
-        states, y, _ = hs.sample(model, frames, batch)
-
-    def error(iterations: int) -> float:
-        posterior = hs.extended_smoother(model, y, iterations=iterations)
-        squares = (posterior.means - states).square().mean()
-        torch.autograd.grad(squares - posterior.log_likelihood.mean(), [*h.parameters()])
-        return float(squares.detach()) ** 0.5
-
-    ours, loop = (Runner(partial(error, k), batch * frames, np.atleast_1d) for k in (1, 0))
-    name = f"Iterated smoother and gradient, 4-16-8, RMSE {error(1):.4f} against {error(0):.4f}"
-    return Race(name, ours, {"our loop over frames": loop}, tolerance=0.1)
 
 
 def _dynamax(y: Any, p: Parameters) -> tuple[Any, ...]:

@@ -1,6 +1,5 @@
 """What the learners of a nonlinear model need of its ``f`` and ``h``."""
 
-import math
 from typing import Any
 
 from torch import Tensor, nn
@@ -45,10 +44,3 @@ def linearise(
     arguments = (x,) if inputs is None else (x, inputs)
     value, by_state, by_weights = weights.linearise(getattr(model, name), *arguments)
     return value + offset, by_state, by_weights
-
-
-def wrapped(errors: Tensor, angles: tuple[int, ...]) -> Tensor:
-    """``errors (..., m)``, less their whole turns in the channels that are ``angles``."""
-    errors, at = errors.clone(), (..., list(angles))
-    errors[at] = (errors[at] + math.pi) % math.tau - math.pi
-    return errors

@@ -17,13 +17,14 @@ from torch import Tensor
 from hybrid_ssm.inference.arguments import Frames
 from hybrid_ssm.inference.gaussian import Gaussian, matvec, root
 from hybrid_ssm.inference.models import SHAPES, LinearGaussian, expect_model
+from hybrid_ssm.inference.nonlinear.maps import wrap
 from hybrid_ssm.inference.nonlinear.model import NonlinearGaussian
 from hybrid_ssm.inference.nonlinear.unscented import unscented_smoother
 from hybrid_ssm.inference.posterior import Posterior
 from hybrid_ssm.inference.tracing import untraceable
 from hybrid_ssm.learning import em, lds
 from hybrid_ssm.learning.expectations import Smoothed, origins_of, statistics
-from hybrid_ssm.learning.functions import LINEAR, by_frame, linearise, modules_of, wrapped
+from hybrid_ssm.learning.functions import LINEAR, by_frame, linearise, modules_of
 from hybrid_ssm.learning.weights import Weights
 from hybrid_ssm.settings import require
 
@@ -121,10 +122,10 @@ def expect_nonlinear(
     # A matrix's regression knows no angles, so each is brought to the turn that it predicts.
     if model.state_angles and "f" in given:
         errors = x - matvec(given["f"], before.mean) - given["u"]
-        before.mean.add_(errors - wrapped(errors, model.state_angles))
+        before.mean.add_(errors - wrap(errors, model.state_angles))
     if model.angles and "h" in given:
         errors = y - matvec(given["h"], x) - given["d"]
-        frames = replace(frames, values=y - errors + wrapped(errors, model.angles))
+        frames = replace(frames, values=y - errors + wrap(errors, model.angles))
     before = Gaussian(before.mean[:, 1:], before.cov[:, 1:])
     smoothed = Smoothed(Gaussian(x, P), before, cross[:, 1:], frames.valid.long() - 1)
     whole, linear = replace(frames, single=False), replace(bare, **known)
@@ -204,7 +205,7 @@ def _regress(
         values, J = values.view(-1, 2 * n, m), J.view(len(mean), 2 * n, m, N)
         # Each angle is taken on the turn that is nearest to its target.
         nearest = target.where(seen, values[:, 0])[:, None]
-        values = nearest + wrapped(values - nearest, angles)
+        values = nearest + wrap(values - nearest, angles)
         centre, inverse = values.mean(1), torch.linalg.pinv(L)
         matrices[at] = slope = (values[:, :n] - values[:, n:]).mT / 2 @ inverse
         offsets[at] = centre - matvec(slope, mean)
