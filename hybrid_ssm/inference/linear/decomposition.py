@@ -25,7 +25,7 @@ from hybrid_ssm.inference.tracing import eager
 from hybrid_ssm.inference.unimodal.history import Frame, Smoothed
 from hybrid_ssm.inference.unimodal.kernels import run_kernel
 from hybrid_ssm.inference.unimodal.precision import refuse_vague
-from hybrid_ssm.inference.unimodal.recursion import COVARIANCE, Options, per_frame, run_pass
+from hybrid_ssm.inference.unimodal.recursion import COVARIANCE, Form, Options, per_frame, run_pass
 from hybrid_ssm.settings import require
 
 # For each block in turn, how many states and how many channels it has.
@@ -148,7 +148,7 @@ def _torch(
         return Gaussian(mean, cov * kept)
 
     update = partial(_update, states, channels, kept)
-    form = COVARIANCE._replace(predict=predict, update=update, smooth=_smooth)
+    form = Form(COVARIANCE.start, predict, update, _smooth)
     steps, observations = per_frame(p["F"], p["u"], p["Q"]), per_frame(p["H"], p["d"], p["R"])
     maps = (lambda t, _: steps[t]), (lambda t, _: observations[t])
     return run_pass(frames, Gaussian(p["m0"], p["P0"]), *maps, options, form).posterior
