@@ -191,13 +191,20 @@ def test_the_cores_own_functions_have_every_digit(name, B, instruction_set):
     )
 
 
-@pytest.mark.parametrize("name", ["relu", "abs", "norms", "clamps at zero", "maximum"])
+KINKS = {name: UNARY[name] for name in ("relu", "abs", "norms")} | {
+    "clamps at zero": lambda x: x.clamp(0, 1),
+    "maximum": lambda x: x.maximum(-2 * x),
+    "ties share": lambda x: x.amax(-1, keepdim=True) - 2 * x[..., 1:].amin(-1, keepdim=True) + x,
+    "first of a tie": lambda x: x.max(-1, True).values - 2 * x[..., 1:].min(-1, True).values + x,
+    "largest size": lambda x: (x + 1).norm(torch.inf, -1, keepdim=True) + x,
+    "relu6": lambda x: F.relu6(x) + F.hardtanh(x + 1) + x,
+    "hard": lambda x: F.hardswish(x + 3) + F.hardswish(x - 3) + F.hardsigmoid(x - 3),
+}
+
+
+@pytest.mark.parametrize("name", KINKS)
 def test_a_kink_has_torchs_slope(name):
-    functions = UNARY | {
-        "clamps at zero": lambda x: x.clamp(0, 1),
-        "maximum": lambda x: x.maximum(-2 * x),
-    }
-    model, y = replace(seen_through(functions[name]), m0=[0, 0, 0]), randn(2, 1, 3)
+    model, y = replace(seen_through(KINKS[name]), m0=[0, 0, 0]), randn(2, 1, 3)
     agree(*(hs.extended_filter(model, y, backend=b) for b in ("native", "torch")))
 
 

@@ -26,7 +26,8 @@ class Rules:
         each = {name: partial(graph.each, name) for name in (*direct, "erf", "atan2", "pow")}
         floor, sqrt, exp, expm1, log, log1p, sin, cos = (each[name] for name in direct[:8])
         lt, eq, where = (partial(graph.each, name) for name in ("less", "equal", "select"))
-        self.where, self.lt, self.floor, self.sqrt, atan2 = where, lt, floor, sqrt, each["atan2"]
+        self.where, self.lt, self.eq, self.floor, self.sqrt = where, lt, eq, floor, sqrt
+        atan2 = each["atan2"]
 
         def ne(a: Nodes, b: Nodes = 0) -> Nodes:
             return 1 - eq(a, b)
@@ -61,6 +62,8 @@ class Rules:
             "log10": lambda a: log(a) / math.log(10),
             "clamp_min": lambda a, low: self.clamp(a, low),
             "clamp_max": lambda a, high: self.clamp(a, None, high),
+            "hardsigmoid": lambda a: self.hardtanh(a + 3, 0, 6) / 6,
+            "hardswish": lambda a: a * self.hardtanh(a + 3, 0, 6) / 6,
             "minimum": lambda a, b: -self.maximum(-a, -b),
             "lt": lt,
             "gt": lambda a, b: lt(b, a),
@@ -82,10 +85,9 @@ class Rules:
             "ones_like new_ones": lambda *_, **__: 1,
             "sum": partial(_reduced, np.add),
             "prod": partial(_reduced, np.multiply),
-            "amax": partial(_reduced, self.maximum),
-            "amin": lambda a, *rest: -_reduced(self.maximum, -a, *rest),
-            "max": lambda a, *rest: [_reduced(self.maximum, a, *rest)],
-            "min": lambda a, *rest: [-_reduced(self.maximum, -a, *rest)],
+            "amin": lambda a, *rest: -self.amax(-a, *rest),
+            "max": lambda a, *rest: [self.first_largest(a, *rest)],
+            "min": lambda a, *rest: [-self.first_largest(-a, *rest)],
             "any": lambda a, *rest: ne(_reduced(np.add, ne(a), *rest)),
             "all": lambda a, *rest: _reduced(np.multiply, ne(a), *rest),
             "cumsum": lambda a, dim, **_: np.cumsum(a, dim),
@@ -120,8 +122,26 @@ class Rules:
         a = a if low is None else self.where(self.lt(a, low), low, a)
         return a if high is None else self.where(self.lt(high, a), high, a)
 
+    def hardtanh(self, a: Nodes, low: float = -1, high: float = 1) -> Nodes:
+        """Unlike `clamp`, it is flat at its bounds."""
+        inside = self.where(self.eq(a, high), high, self.clamp(a, low, high))
+        return self.where(self.eq(a, low), low, inside)
+
     def maximum(self, a: Nodes, b: Nodes) -> Nodes:
         return self.where(self.lt(a, b), b, self.where(self.lt(b, a), a, (a + b) * 0.5))
+
+    def first_largest(self, a: Nodes, dims: Any = None, *_: Any) -> Nodes:
+        """The largest along ``dims``. Of those that tie, the first has all the slope."""
+        lt, where = self.lt, self.where
+        return _reduced(lambda a, b: where(lt(a, b), b, where(self.eq(b, b), a, b)), a, dims)
+
+    def amax(self, a: Nodes, dims: Any = None, *_: Any) -> Nodes:
+        """The same, but they share it evenly."""
+        top = self.first_largest(a, dims)
+        tied = self.eq(a - top, 0)
+        count = _reduced(np.add, tied, dims)
+        zero = _reduced(np.add, self.where(tied, a - top, 0), dims)
+        return top + zero / (count + self.eq(count, 0))
 
     def mean(self, a: Nodes, dims: Any = None, keepdim: bool = False, **_: Any) -> Nodes:
         total = _reduced(np.add, a, dims)
@@ -136,11 +156,11 @@ class Rules:
     ) -> Nodes:
         sizes = a if p == 2 else a * self.sign(a)
         if p == math.inf:
-            return _reduced(self.maximum, sizes, dims)
+            return self.amax(sizes, dims)
         if not 0 < p < math.inf:
             raise Unrecordable(f"a norm of order {p}")
         total = _reduced(np.add, sizes**p, dims)
-        empty = self.graph.each("equal", total, 0)  # where every derivative counts as zero
+        empty = self.eq(total, 0)  # where every derivative counts as zero
         return (1 - empty) * (total + empty) ** (1 / p)
 
     def matmul(self, a: np.ndarray, b: np.ndarray) -> Nodes:
@@ -174,8 +194,8 @@ class Rules:
         return [np.stack(rows, -2)[..., n:]]
 
 
-_METHODS = {"div", "sign", "trunc", "round", "clamp", "maximum", "mean", "var"}
-_METHODS |= {"linalg_vector_norm", "_linalg_solve_ex"}
+_METHODS = {"div", "sign", "trunc", "round", "clamp", "maximum", "amax", "mean", "var"}
+_METHODS |= {"hardtanh", "linalg_vector_norm", "_linalg_solve_ex"}
 
 
 def _reduced(
