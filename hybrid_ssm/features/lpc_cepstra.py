@@ -1,6 +1,7 @@
 """LPC cepstra of the band below a ceiling, in which the resonances of the vocal tract show."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -30,13 +31,10 @@ def band_cepstra(
 
         r[k] = sum_{f < ceiling} emphasis(f) power(f) cos(pi k f / ceiling)
     """
-    f, ceiling = np.linspace(0, rate / 2, power.shape[1]), np.array(ceilings)[:, None]
-    inside = np.clip((ceiling - f) / f[1] + 0.5, 0, 1) * np.where(f > 0, 1, 0.5)
-    cosines = np.cos(np.pi / ceiling * np.arange(_ORDER + 1)[:, None, None] * f)
-    terms = (cosines * inside * (f**2 + _CORNER**2) / rate**2).reshape(-1, len(f))
+    terms = _terms(rate, power.shape[1], tuple(ceilings))
     r = (terms.astype(power.dtype) @ power.T).reshape(_ORDER + 1, -1).astype(float)
     r[0] = r[0] * (1 + _FLOOR) + np.finfo(float).tiny
-    return _cepstra(_levinson(r / r[0]), count).T.reshape(len(ceiling), len(power), count)
+    return _cepstra(_levinson(r / r[0]), count).T.reshape(len(ceilings), len(power), count)
 
 
 def cepstral_variances(count: int) -> np.ndarray:
@@ -45,6 +43,15 @@ def cepstral_variances(count: int) -> np.ndarray:
     The first two also carry the slope of the voice and of the microphone.
     """
     return (0.43 * np.arange(1, count + 1) ** -0.7) ** 2 + np.pad([0.09, 0.01], (0, count - 2))
+
+
+@lru_cache(8)
+def _terms(rate: float, bins: int, ceilings: tuple[float, ...]) -> np.ndarray:
+    """``((p + 1) * ceilings, bins)``: what each bin adds to each autocorrelation."""
+    f, ceiling = np.linspace(0, rate / 2, bins), np.array(ceilings)[:, None]
+    inside = np.clip((ceiling - f) / f[1] + 0.5, 0, 1) * np.where(f > 0, 1, 0.5)
+    cosines = np.cos(np.pi / ceiling * np.arange(_ORDER + 1)[:, None, None] * f)
+    return (cosines * inside * (f**2 + _CORNER**2) / rate**2).reshape(-1, bins)
 
 
 def _levinson(r: np.ndarray) -> np.ndarray:
