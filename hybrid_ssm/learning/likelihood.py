@@ -65,9 +65,10 @@ def fit_likelihood(
         build: takes the parameters by name, as float64 tensors, and makes a model with torch's
             operations. Values at which the model is refused, or its filter fails, are avoided.
         start: a number or an array for each parameter.
-        y, lengths: as for `kalman_filter`.
         filter: called with the model, ``y`` and ``lengths``, for its ``log_likelihood``. By default
             the Kalman, the extended or the GPB2 filter, as suits the model.
+
+    Other arguments as for `kalman_filter`.
     """
     require(isinstance(start, Mapping) and len(start) > 0, "start", "parameters by name", start)
     first = {name: as_tensor(name, value).detach().double() for name, value in start.items()}
