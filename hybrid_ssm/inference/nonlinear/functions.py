@@ -15,11 +15,6 @@ from hybrid_ssm.inference.models import shaped
 Function = Callable[..., Tensor]
 
 
-def weights(function: object) -> list[Tensor]:
-    """A module's parameters and buffers. Anything else has none."""
-    return [*function.parameters(), *function.buffers()] if isinstance(function, nn.Module) else []
-
-
 def own_dtype(function: object) -> torch.dtype | None:
     """The dtype that a function has to be called in: that of its weights, if it has any."""
     if not isinstance(function, nn.Module) or isinstance(function, PerMode):

@@ -16,7 +16,7 @@ from hybrid_ssm.inference.arguments import Frames, as_tensor
 from hybrid_ssm.inference.checks import checked
 from hybrid_ssm.inference.gaussian import Gaussian
 from hybrid_ssm.inference.models import LinearGaussian, expand, expect_model, last_size, shaped
-from hybrid_ssm.inference.nonlinear.functions import Function, PerMode, matrix, weights, with_inputs
+from hybrid_ssm.inference.nonlinear.functions import Function, PerMode, matrix, with_inputs
 from hybrid_ssm.inference.nonlinear.maps import NOISES, Map, wrap
 from hybrid_ssm.inference.tracing import refuse_export
 from hybrid_ssm.inference.unimodal.precision import refuse_boundless
@@ -110,14 +110,6 @@ class NonlinearGaussian:
     def channels(self) -> int | None:
         """The size of ``y``, unless only calling ``h`` can tell."""
         return None if self.d is None else self.d.shape[-1]
-
-    @property
-    def tensors(self) -> list[Tensor]:
-        """Its own, and the weights of its modules."""
-        parts = vars(self).values()
-        return [
-            x for part in parts for x in ([part] if isinstance(part, Tensor) else weights(part))
-        ]
 
     @property
     def example(self) -> Tensor:
