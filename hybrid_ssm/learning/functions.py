@@ -5,8 +5,9 @@ from typing import Any
 from torch import Tensor, nn
 
 from hybrid_ssm.inference.arguments import Frames
+from hybrid_ssm.inference.gaussian import matvec
 from hybrid_ssm.inference.models import expand
-from hybrid_ssm.inference.nonlinear.model import NonlinearGaussian
+from hybrid_ssm.inference.nonlinear.model import NonlinearGaussian, spread
 from hybrid_ssm.learning.weights import Weights
 
 # The names that the linear model has for each function's matrix, offset and noise.
@@ -27,8 +28,7 @@ def by_frame(model: NonlinearGaussian, frames: Frames) -> dict[str, Tensor]:
             result[name] = expand(frames, linear, value)
     for name in ("f_inputs", "h_inputs"):
         if (inputs := getattr(model, name)) is not None:
-            unbatched = frames.single and len(inputs) == T and inputs.shape[:2] != (1, T)
-            inputs = inputs[None] if unbatched else inputs
+            inputs = spread(name, inputs, frames)
             result[name] = inputs.expand(B, T, *inputs.shape[2:])
     return result
 
@@ -40,7 +40,7 @@ def linearise(
     offset, inputs = rows.get(LINEAR[name][1], 0), rows.get(f"{name}_inputs")
     if name in rows:
         by_weights = x.new_zeros(*rows[name].shape[:2], sum(weights.sizes))
-        return (rows[name] @ x[..., None])[..., 0] + offset, rows[name], by_weights
+        return matvec(rows[name], x) + offset, rows[name], by_weights
     arguments = (x,) if inputs is None else (x, inputs)
     value, by_state, by_weights = weights.linearise(getattr(model, name), *arguments)
     return value + offset, by_state, by_weights
